@@ -1,0 +1,77 @@
+"""Helpers that several test files share."""
+
+from pathlib import Path
+
+import numpy as np
+import pypose as pp
+import pytest
+import torch
+
+import torch6d as t6
+from torch6d import lie
+
+ROOT = Path(__file__).parent.parent
+STD = torch.tensor([0.02] * 3 + [0.005] * 3, dtype=torch.float64)
+
+
+def shared(*parts):
+    path = ROOT.parent.joinpath("shared", *parts)
+    if not path.exists():
+        pytest.skip(f"needs shared/{'/'.join(parts)} beside the checkout")
+    return path
+
+
+def tensor(values):
+    return torch.tensor(np.asarray(values), dtype=torch.float64)
+
+
+def randn(*shape):
+    return torch.randn(shape, dtype=torch.float64)
+
+
+def eye(size=6):
+    return torch.eye(size, dtype=torch.float64)
+
+
+def random_covariance(*batch, scale=0.1, size=6):
+    root = randn(*batch, size, size) * 0.4
+    return (root @ root.mT + 0.3 * eye(size)) * scale**2
+
+
+def close(actual, expected, tolerance=1e-9):
+    actual, expected = (torch.as_tensor(v, dtype=torch.float64) for v in (actual, expected))
+    torch.testing.assert_close(actual, expected.expand_as(actual), atol=tolerance, rtol=tolerance)
+
+
+def same_pose(actual, expected, tolerance=1e-9):
+    close(lie.pose_error(actual, expected), 0, tolerance)
+
+
+def same_track(actual, expected, tolerance=1e-9):
+    same_pose(actual.pose, expected.pose, tolerance)
+    for name in ("covariance", "log_likelihood", "nis"):
+        close(getattr(actual, name), getattr(expected, name), tolerance)
+
+
+def shifted(pose, offset):
+    return pp.SE3(pose.tensor() + tensor([*offset, 0, 0, 0, 0]))
+
+
+def random_problem(tracks=3, steps=6, scale=0.1):
+    """A prior, measured poses, their covariances and increments."""
+    pose = start = lie.exp(randn(tracks, 6))
+    increments, truth = lie.exp(0.4 * randn(tracks, steps, 6)), []
+    for step in range(steps):
+        pose = pose * increments[:, step]
+        truth.append(pose.tensor())
+    measured = lie.retract(pp.SE3(torch.stack(truth, 1)), scale * randn(tracks, steps, 6))
+    prior = t6.Belief(start, random_covariance(tracks))
+    return prior, measured, random_covariance(tracks, steps, scale=scale), increments
+
+
+def central_differences(function, point, step=1e-6):
+    columns = [
+        (function(point + step * axis) - function(point - step * axis)) / (2 * step)
+        for axis in eye(len(point))
+    ]
+    return torch.stack(columns, -1)

@@ -1,0 +1,62 @@
+"""Batched, differentiable tracking of position and orientation from 5G/6G radio signals."""
+
+from importlib import import_module as _import_module
+from typing import TYPE_CHECKING
+
+__version__ = "0.1.0"
+
+if TYPE_CHECKING:
+    from torch6d import filters, io, lie, radio, simulation
+    from torch6d._checks import unchecked
+    from torch6d.filters import (
+        Belief,
+        Diagnostics,
+        ErrorStateUpdate,
+        EulerUpdate,
+        FusionUpdate,
+        Measurement,
+        Odometry,
+        PoseMeasurement,
+        Track,
+        Tracker,
+    )
+    from torch6d.radio import ICRB, Beams, Bound, Scene
+
+__all__ = [
+    "ICRB",
+    "Beams",
+    "Belief",
+    "Bound",
+    "Diagnostics",
+    "ErrorStateUpdate",
+    "EulerUpdate",
+    "FusionUpdate",
+    "Measurement",
+    "Odometry",
+    "PoseMeasurement",
+    "Scene",
+    "Track",
+    "Tracker",
+    "filters",
+    "io",
+    "lie",
+    "radio",
+    "simulation",
+    "unchecked",
+]
+
+_HOMES = {"unchecked": "_checks", "Beams": "radio", "Bound": "radio", "ICRB": "radio", "Scene": "radio"}
+
+
+def __getattr__(name: str) -> object:
+    # Names load on first use, so that the command line can answer without importing torch.
+    if name not in __all__:
+        raise AttributeError(f"module 'torch6d' has no attribute {name!r}")
+    if name.islower() and name not in _HOMES:
+        return _import_module(f"torch6d.{name}")
+    value = globals()[name] = getattr(_import_module(f"torch6d.{_HOMES.get(name, 'filters')}"), name)
+    return value
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]
