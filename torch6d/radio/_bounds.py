@@ -1,0 +1,125 @@
+"""The intrinsic and the constrained Cramér-Rao bound."""
+
+from typing import ClassVar
+
+import pypose as pp
+import torch
+from torch import Tensor, nn
+
+from torch6d._checks import check_real, checking_values, require_positive
+from torch6d._linalg import block_diagonal, block_matrix, diagonal, eye, generalized_inverse, outer, sandwich
+from torch6d._record import Record
+from torch6d.lie import _so3 as so3
+from torch6d.lie._boundary import unwrap
+from torch6d.radio._beams import Beams
+from torch6d.radio._geometry import ARRIVAL, link_jacobian
+from torch6d.radio._information import chain, link_information, mask_links, pose_information
+from torch6d.radio._scene import Scene
+from torch6d.radio._signal import checked_links
+
+
+def covariance_or_infinity(inverse: Tensor, known: Tensor) -> Tensor:
+    """Infinite variance, and no correlation, on the axes that are not ``known``."""
+    covariance = torch.where(outer(known, known), inverse, 0.0)
+    return torch.where(torch.diag_embed(~known), torch.inf, covariance)
+
+
+def _root_sum(variances: Tensor) -> Tensor:
+    total = variances.sum(-1)
+    return torch.where(total.isinf(), torch.inf, torch.where(total.isinf(), 1.0, total).sqrt())
+
+
+class Bound(Record):
+    """The bound that follows from body-frame pose information ``[..., 6, 6]``, which may be singular."""
+
+    _EVENT_DIMS: ClassVar = {"information": 2, "covariance": 2}
+
+    def __init__(self, information: Tensor) -> None:
+        check_real("information", information, 6, 6)
+        if checking_values():
+            require_positive("information", information, allow_singular=True)
+        covariance = covariance_or_infinity(*generalized_inverse(information))
+        self._fields = {"information": information, "covariance": covariance}
+
+    @property
+    def information(self) -> Tensor:
+        """``[..., 6, 6]``; always finite."""
+        return self._fields["information"]
+
+    @property
+    def covariance(self) -> Tensor:
+        """``[..., 6, 6]``; infinite on the diagonal for each axis that cannot be observed."""
+        return self._fields["covariance"]
+
+    @property
+    def peb(self) -> Tensor:
+        """The position error bound ``[...]`` (m)."""
+        return _root_sum(diagonal(self.covariance)[..., :3])
+
+    @property
+    def rmeb(self) -> Tensor:
+        """The bound on the rotation error's angle ``[...]`` (rad)."""
+        return _root_sum(diagonal(self.covariance)[..., 3:])
+
+
+class ICRB(nn.Module):
+    """The intrinsic Cramér-Rao bound of a snapshot: ``(Σ Jᵀ F J)⁻¹`` over the anchors, in the body frame.
+
+    It is differentiable in the pose, the beams, and the scene's anchor poses and power.
+
+    Args:
+        scene: the radio set-up.
+        clock_bias: whether all ranges share an unknown offset.
+
+    Example:
+        >>> import torch6d as t6
+        >>> scene = t6.Scene.paper()
+        >>> bound = t6.ICRB(scene)(t6.lie.pose_from_euler([-5, -5, 0]), t6.Beams.random(scene, [8]))
+        >>> bound.peb.shape
+        torch.Size([8])
+    """
+
+    def __init__(self, scene: Scene, *, clock_bias: bool = False) -> None:
+        super().__init__()
+        if not isinstance(scene, Scene):
+            raise TypeError(f"scene must be a torch6d.Scene, got {type(scene).__name__}")
+        self.scene = scene
+        self.clock_bias = clock_bias
+
+    def forward(self, pose: pp.LieTensor, beams: Beams, *, valid: Tensor | None = None) -> Bound:
+        """The bound at poses ``[...]``; ``valid`` ``[..., anchor]`` is false for blocked anchors."""
+        path = checked_links(self.scene, pose, beams)
+        information = mask_links(link_information(self.scene, beams, path), valid)
+        return Bound(chain(link_jacobian(path), information, self.clock_bias))
+
+    def from_channel_information(
+        self, pose: pp.LieTensor, information: Tensor, *, valid: Tensor | None = None
+    ) -> Bound:
+        """The bound for your own channel information ``[..., anchor, 7, 7]``, with gains removed."""
+        anchors = self.scene.anchor_poses
+        return Bound(pose_information(pose, anchors, information, valid=valid, clock_bias=self.clock_bias))
+
+
+def ccrb(
+    scene: Scene, pose: pp.LieTensor, beams: Beams, *, valid: Tensor | None = None, clock_bias: bool = False
+) -> Tensor:
+    """The constrained bound ``U (UᵀFU)⁻¹ Uᵀ``, ``[..., 12, 12]``, over world position and the rows of ``R``.
+
+    ``F`` treats the nine entries of ``R`` as free, and ``U`` spans the null space of the gradient of
+    ``RᵀR = I``. The root of the trace of the last nine axes bounds ``‖R̂ − R‖`` in the Frobenius norm.
+    """
+    path = checked_links(scene, pose, beams)
+    rotation = so3.matrix(so3.normalize(unwrap(pose)[..., 3:]))
+    by_position = link_jacobian(path)[..., :3] @ rotation[..., None, :, :].mT
+    # The arrival vector is Rᵀu for the world direction u, so it is linear in the entries of R.
+    towards_anchor = path.parameters[..., ARRIVAL] @ rotation.mT * path.apart[..., None]
+    by_entries = (towards_anchor[..., None, :, None] * eye(3, rotation)[:, None, :]).flatten(-2)
+    jacobian = block_matrix([[by_position, nn.functional.pad(by_entries, (0, 0, 4, 0))]])
+    free = chain(jacobian, mask_links(link_information(scene, beams, path), valid), clock_bias)
+
+    turns = (rotation[..., None, :, :] @ so3.hat(eye(3, rotation))).flatten(-2).mT / 2**0.5
+    null_space = block_diagonal([rotation, turns])
+    inverse, known = generalized_inverse(sandwich(null_space.mT, free))
+    known = torch.cat([part.all(-1, keepdim=True) for part in known.split(3, -1)], -1)
+    known = torch.cat([known[..., :1]] * 3 + [known[..., 1:]] * 9, -1)
+    return covariance_or_infinity(sandwich(null_space, inverse), known)

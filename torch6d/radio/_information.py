@@ -1,0 +1,174 @@
+"""Fisher information, from the signal to the pose.
+
+Channel information is ``[..., anchor, 7, 7]`` over range, departure vector and arrival vector.
+"""
+
+import pypose as pp
+import torch
+from torch import Tensor
+
+from torch6d._checks import (
+    broadcast_batches,
+    check_alike,
+    check_mask,
+    check_real,
+    checking_values,
+    require_positive,
+)
+from torch6d._linalg import block_diagonal, join, sandwich, symmetrize
+from torch6d.radio._beams import Beams
+from torch6d.radio._geometry import (
+    ARRIVAL,
+    DEPARTURE,
+    Link,
+    anchor_links,
+    direction_from_angles,
+    link_jacobian,
+    tangent_basis,
+)
+from torch6d.radio._scene import SPEED_OF_LIGHT, Scene
+from torch6d.radio._signal import beam_response_and_slopes, checked_links, path_amplitude
+
+
+def _real_gram(rows: Tensor) -> Tensor:
+    flat = torch.view_as_real(rows).flatten(-2)
+    return flat @ flat.mT
+
+
+def _tangent_rows(parameters: Tensor) -> Tensor:
+    """``[..., 5, 7]``: range, then two tangent axes for each direction."""
+    bases = [tangent_basis(parameters[..., part]) for part in (DEPARTURE, ARRIVAL)]
+    return block_diagonal([parameters.new_ones(1, 1), *bases])
+
+
+def tangent_information(scene: Scene, pose: pp.LieTensor, beams: Beams) -> Tensor:
+    """The paper's channel information ``[..., anchor, 7, 7]``, with the gain still in it.
+
+    The axes are range, departure and arrival along ``tangent_basis``, and the real and imaginary part
+    of the gain's relative error.
+    """
+    path = checked_links(scene, pose, beams)
+    response, slopes = beam_response_and_slopes(scene, beams, path.parameters)
+    response = response[..., None, :]
+    angles = _tangent_rows(path.parameters)[..., 1:, 1:].to(slopes.dtype) @ slopes
+    # Only the range's derivative varies with the subcarrier: its mean goes here, its variance below.
+    by_range = -0.5j * scene._range_wavenumber * (scene.subcarriers - 1) * response
+    gram = _real_gram(join([by_range, angles, response, 1j * response], -2, 2))
+    spread = gram[..., 5:6, 5:6] * _phase_variance(scene)
+    gram = gram + torch.nn.functional.pad(spread, (0, 6, 0, 6))
+    return _weight(scene, path_amplitude(scene, path)) * gram
+
+
+def remove_gains(information: Tensor) -> Tensor:
+    """The Schur complement ``[..., 5, 5]`` that takes the gain out of ``tangent_information``."""
+    check_real("information", information, 7, 7)
+    coupling, gain = information[..., :5, 5:], information[..., 5:, 5:]
+    return symmetrize(information[..., :5, :5] - coupling @ torch.linalg.pinv(gain) @ coupling.mT)
+
+
+def channel_information_from_tangent(information: Tensor, parameters: Tensor) -> Tensor:
+    """Channel information from ``remove_gains`` ``[..., 5, 5]`` and ``channel_parameters`` ``[..., 7]``."""
+    rows = _tangent_rows(check_real("parameters", parameters, 7))
+    return sandwich(rows.mT, check_real("information", information, 5, 5))
+
+
+def angle_rows(azimuth: Tensor, elevation: Tensor) -> Tensor:
+    """The derivative ``[..., 2, 3]`` of azimuth and elevation by the unit vector."""
+    east = direction_from_angles(azimuth + torch.pi / 2, torch.zeros_like(elevation))
+    north = direction_from_angles(azimuth, elevation + torch.pi / 2)
+    return torch.stack([east / elevation.cos()[..., None], north], -2)
+
+
+def channel_information_from_angles(information: Tensor, angles: Tensor) -> Tensor:
+    """Channel information from information over delay and angles.
+
+    Args:
+        information: ``[..., 5, 5]`` over delay (s), departure azimuth and elevation, and arrival azimuth
+            and elevation (rad), with gains removed.
+        angles: ``[..., 4]``, those four angles (rad).
+    """
+    check_alike(
+        "angles", check_real("angles", angles, 4), "information", check_real("information", information, 5, 5)
+    )
+    blocks = [angle_rows(angles[..., i], angles[..., i + 1]) for i in (0, 2)]
+    rows = block_diagonal([angles.new_full((1, 1), 1 / SPEED_OF_LIGHT), *blocks])
+    return sandwich(rows.mT, information)
+
+
+def _phase_variance(scene: Scene) -> float:
+    return scene._range_wavenumber**2 * (scene.subcarriers**2 - 1) / 12
+
+
+def _weight(scene: Scene, amplitude: Tensor) -> Tensor:
+    return 2 * scene.subcarriers * (amplitude[..., None, None] / scene.noise_power**0.5).square()
+
+
+def gain_free_slopes(response: Tensor, slopes: Tensor) -> tuple[Tensor, Tensor]:
+    """The response's energy ``[..., 1, 1]``, and the part of the slopes that no gain can mimic."""
+    response = response[..., None, :]
+    energy = torch.view_as_real(response).square().sum((-2, -1))[..., None]
+    overlap = (slopes * response.conj()).sum(-1, keepdim=True)
+    return energy, slopes - overlap / torch.where(energy > 0, energy, 1.0) * response
+
+
+def information_of_slopes(scene: Scene, energy: Tensor, free_slopes: Tensor, amplitude: Tensor) -> Tensor:
+    # With the gain gone, range and directions decouple, and the sum over subcarriers has a closed form.
+    return _weight(scene, amplitude) * block_diagonal(
+        [energy * _phase_variance(scene), _real_gram(free_slopes)]
+    )
+
+
+def link_information(scene: Scene, beams: Beams, path: Link) -> Tensor:
+    energy, slopes = gain_free_slopes(*beam_response_and_slopes(scene, beams, path.parameters))
+    return information_of_slopes(scene, energy, slopes, path_amplitude(scene, path))
+
+
+def channel_information(scene: Scene, pose: pp.LieTensor, beams: Beams) -> Tensor:
+    """Channel information ``[..., anchor, 7, 7]`` with gains removed, in one step.
+
+    On the tangent planes it equals the staged result. Off them it keeps the array's own form: a planar
+    array informs its two in-plane direction cosines, and nothing along its normal.
+    """
+    return link_information(scene, beams, checked_links(scene, pose, beams))
+
+
+def mask_links(information: Tensor, valid: Tensor | None) -> Tensor:
+    if valid is None:
+        return information
+    check_mask("valid", valid, None)
+    broadcast_batches({"valid": valid.shape, "the links": information.shape[:-2]})
+    return torch.where(valid[..., None, None], information, 0.0)
+
+
+def chain(jacobian: Tensor, information: Tensor, clock_bias: bool) -> Tensor:
+    """``Σ JᵀFJ`` over anchors, less what a range offset common to all of them can explain."""
+    if clock_bias:
+        # Centring the Jacobian, unlike a Schur complement, cannot cancel its way to a false direction.
+        total = information[..., :1, :1].sum(-3, keepdim=True)
+        mean = (information[..., :1, :] @ jacobian).sum(-3, keepdim=True) / torch.where(total > 0, total, 1.0)
+        jacobian = jacobian - torch.nn.functional.pad(mean, (0, 0, 0, 6))
+    return symmetrize((jacobian.mT @ information @ jacobian).sum(-3))
+
+
+def pose_information(
+    pose: pp.LieTensor,
+    anchor_poses: pp.LieTensor,
+    information: Tensor,
+    *,
+    valid: Tensor | None = None,
+    clock_bias: bool = False,
+) -> Tensor:
+    """Body-frame information ``[..., 6, 6]`` from channel information ``[..., anchor, 7, 7]``.
+
+    Args:
+        valid: ``[..., anchor]``, false for a blocked anchor, whose information may then hold anything.
+        clock_bias: whether all ranges share an unknown offset.
+    """
+    path = anchor_links(pose, anchor_poses)
+    check_real("information", information, path.apart.shape[-1], 7, 7)
+    check_alike("information", information, "pose", path.parameters)
+    broadcast_batches({"pose": path.apart.shape[:-1], "information": information.shape[:-3]})
+    information = mask_links(information, valid)
+    if checking_values():
+        require_positive("information", information, allow_singular=True)
+    return chain(link_jacobian(path), information, clock_bias)
