@@ -1,0 +1,81 @@
+"""A tracker's inputs, with their shapes checked and their time axes lined up."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torch6d._checks import broadcast_batches, check_alike, check_mask, check_real, require, require_pose
+from torch6d._record import Record, pad_right
+from torch6d.filters._belief import Belief, check_belief
+from torch6d.filters._measurement import named_parts
+from torch6d.lie import _se3 as se3
+from torch6d.lie._boundary import plain_pose, strip
+
+
+def map_parts(function: Callable[[Any], Any], measurement: Any) -> Any:
+    if isinstance(measurement, Record):
+        return function(measurement)
+    return [map_parts(function, part) for part in measurement]
+
+
+@dataclass
+class Inputs:
+    prior: Belief
+    measurements: Any
+    increments: Tensor | None
+    dt: Tensor | None
+    active: Tensor | None
+    shape: torch.Size  # [..., T]
+
+    @classmethod
+    def read(
+        cls, prior: Belief, measurements: Any, increments: Any, dt: Any, active: Tensor | None
+    ) -> "Inputs":
+        check_belief("prior", prior)
+        like = prior.covariance
+        shapes = {}
+        for name, part in named_parts("measurements", measurements).items():
+            shapes[name] = part.batch_shape
+            for value in part._fields.values():
+                if hasattr(part, "_validate") and strip(value).is_floating_point():
+                    check_alike(name, strip(value), "prior", like)
+        if increments is not None:
+            increments = plain_pose("increments", increments)
+            check_alike("increments", increments, "prior", like)
+            shapes["increments"] = increments.shape[:-1]
+        if dt is not None:
+            dt = check_real("dt", dt).to(like) if isinstance(dt, Tensor) else like.new_full((), dt)
+            shapes["dt"] = dt.shape
+        if active is not None:
+            shapes["active"] = check_mask("active", active).shape
+        if not any(shapes.values()):
+            raise ValueError("measurements need a time dimension, the last of their batch dimensions")
+        shape = broadcast_batches({"prior (with time)": (*prior.batch_shape, 1), **shapes})
+
+        if active is not None:  # padding may hold anything, and must reach neither checks nor gradients
+            measurements = map_parts(lambda part: _masked(part, active), measurements)
+            if increments is not None:
+                increments = torch.where(pad_right(active, 1), increments, se3.identity(like))
+            if dt is not None:
+                dt = torch.where(active, dt, 0.0)
+        return cls(prior, measurements, increments, dt, active, shape)
+
+    def validate(self) -> None:
+        self.prior._validate("prior")
+        if self.increments is not None:
+            require_pose("increments", self.increments)
+        if self.dt is not None:
+            require("dt", self.dt.isfinite() & (self.dt >= 0), "must be finite and not negative")
+        for name, part in named_parts("measurements", self.measurements).items():
+            if hasattr(part, "_validate"):
+                part._validate(name)
+
+
+def _masked(part: Record, active: Tensor) -> Record:
+    if "valid" not in part._EVENT_DIMS:
+        return part
+    active = pad_right(active, part._EVENT_DIMS["valid"])
+    return part._replace(valid=active & part._fields.get("valid", True))

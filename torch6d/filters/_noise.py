@@ -1,0 +1,40 @@
+"""A covariance that can be learned and stays positive."""
+
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor, nn
+
+from torch6d._checks import check_real, require
+
+
+class Noise(nn.Module):
+    """Standard deviations ``[..., size]``, times ``exp(log_scale)``, which is what gets learned."""
+
+    initial_std: Tensor
+    log_scale: Tensor
+
+    def __init__(self, name: str, std: Tensor | Sequence[float], size: int, learnable: bool) -> None:
+        super().__init__()
+        std = check_real(
+            name, std if isinstance(std, Tensor) else torch.tensor(std, dtype=torch.float64), size
+        )
+        require(name, std.isfinite() & (std >= 0), "must be finite and not negative")
+        if learnable:
+            require(name, std > 0, "must be positive to be learned")
+            self.register_buffer("initial_std", std.detach().clone())
+            self.log_scale = nn.Parameter(torch.zeros_like(std))
+            return
+        if isinstance(std, nn.Parameter):
+            self.initial_std = std
+        else:  # a tensor that needs gradients is kept itself; any other is copied, as loading writes into it
+            self.register_buffer("initial_std", std if std.requires_grad else std.clone())
+        self.register_buffer("log_scale", torch.zeros_like(std))
+
+    @property
+    def std(self) -> Tensor:
+        return self.initial_std * self.log_scale.exp()
+
+    @property
+    def covariance(self) -> Tensor:
+        return torch.diag_embed(self.std.square())

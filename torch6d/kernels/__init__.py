@@ -1,0 +1,1 @@
+"""Compiled CPU kernels behind the fused path. Nothing here is public."""
