@@ -1,0 +1,74 @@
+"""``torch6d run``."""
+
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import click
+
+from torch6d.cli import _options as options
+from torch6d.cli._terminal import deliver, progress_bar
+
+if TYPE_CHECKING:
+    from torch6d.simulation import Scenario
+
+
+def choose_scenario(
+    scenario_file: Path | None, power_dbm: float | None, trajectory: Path | None = None, **reading: Any
+) -> tuple["Scenario", dict[str, str]]:
+    """The scenario, and lines for the report on where it came from."""
+    from torch6d.io import FileError, read_trajectory
+    from torch6d.simulation import Scenario, load_scenario
+
+    route = read_trajectory(trajectory, **reading) if trajectory else None
+    if trajectory and route and len(route.time_ns) < 2:
+        raise FileError(trajectory, "holds one pose, and a route needs at least two")
+    if scenario_file:
+        scenario, facts = load_scenario(scenario_file, route=route), {"Scenario": str(scenario_file)}
+    elif route:
+        scenario, facts = (
+            Scenario.around(route),
+            {"Scenario": "the paper's radio, with anchors around the route"},
+        )
+    else:
+        scenario, facts = Scenario.paper(), {"Scenario": "the paper's"}
+    if trajectory:
+        facts["Route"] = str(trajectory)
+    return (scenario if power_dbm is None else scenario.at_power(power_dbm)), facts
+
+
+@click.command()
+@options.scenario_argument
+@click.option(
+    "--trajectory", type=options.FILE, metavar="FILE", help="Recorded motion to follow: TUM, EuRoC or KITTI."
+)
+@options.trajectory_options
+@click.option(
+    "--source", type=click.Choice(["pose"]), default="pose", help="What the receiver hands to the trackers."
+)
+@options.power_option("Each anchor's transmit power.")
+@click.option("--runs", type=click.IntRange(1, options.MAX_RUNS), default=100, help="Monte Carlo runs.")
+@options.seed_option
+@options.out_option("run")
+def run(
+    scenario_file: Path | None,
+    trajectory: Path | None,
+    source: str,
+    power_dbm: float | None,
+    runs: int,
+    seed: int,
+    out: Path,
+    **reading: Any,
+) -> None:
+    """Compare the trackers in simulation; by default, the paper's experiment."""
+    if trajectory is None and any(reading.values()):
+        raise click.UsageError("--times, --quaternion-order and --time-unit need --trajectory")
+    from torch6d.io._output import prepare_folder
+    from torch6d.report._study_report import study_report
+    from torch6d.simulation import run_study
+
+    scenario, facts = choose_scenario(scenario_file, power_dbm, trajectory, **reading)
+    prepare_folder(out)
+    with progress_bar("Runs", runs) as progress:
+        study = run_study(scenario, runs, seed=seed, progress=progress)
+    settings = {"source": source, "power_dbm": float(scenario.scene.power_dbm), "runs": runs, "seed": seed}
+    deliver(study_report(scenario, study, facts, settings), out)

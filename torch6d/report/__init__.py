@@ -1,0 +1,1 @@
+"""Figures and reports for the command line. Nothing here is public."""

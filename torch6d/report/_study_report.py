@@ -1,0 +1,136 @@
+"""The report of ``torch6d run``."""
+
+from typing import Any
+
+import torch
+from matplotlib.figure import Figure
+from scipy.special import chdtri
+
+from torch6d.lie._boundary import strip
+from torch6d.report._drawing import STYLES, legend_below, log_scale, panels, route_figure
+from torch6d.report._report import Plot, Report, Table, number
+from torch6d.simulation import Scenario, Statistics, Study
+
+_QUANTITIES = ("position", "m"), ("rotation", "rad")
+
+
+def scene_facts(scenario: Scenario) -> dict[str, str]:
+    scene = scenario.scene
+    serving = scenario.serving_anchors or scene.anchors
+    heard = f", of which the nearest {serving} are heard" if serving < scene.anchors else ""
+    return {
+        "Anchors": f"{scene.anchors}{heard}; clock {'unknown' if scenario.clock_bias else 'known'}",
+        "Radio": f"{scene.carrier_hz / 1e9:g} GHz, {scene.subcarriers} subcarriers "
+        f"{scene.subcarrier_spacing_hz / 1e3:g} kHz apart, {scene.transmissions} transmissions",
+    }
+
+
+def _rmse_figure(time: Any, curves: dict[str, Statistics]) -> Figure:
+    figure, axes = panels(2)
+    for row, (axis, (quantity, unit)) in enumerate(zip(axes, _QUANTITIES, strict=True)):
+        for name, statistics in curves.items():
+            axis.plot(time, statistics.over_time()[row], **STYLES[name])
+        axis.set(xlabel="time (s)", ylabel=f"{quantity} RMSE ({unit})")
+        log_scale(axis.yaxis)
+    legend_below(figure, 7)
+    return figure
+
+
+def _cdf_figure(estimators: dict[str, Statistics]) -> Figure:
+    figure, axes = panels(2)
+    for row, (axis, (quantity, unit)) in enumerate(zip(axes, _QUANTITIES, strict=True)):
+        for name, statistics in estimators.items():
+            levels, shares = statistics.cdf()
+            low, high = torch.searchsorted(shares[row], torch.tensor([0.002, 0.999])).tolist()
+            shown = slice(max(low - 1, 0), high + 1)
+            axis.plot(levels[shown], shares[row, shown], **STYLES[name])
+        axis.set(xlabel=f"{quantity} error ({unit})", ylabel="share of errors below", ylim=(0, 1.01))
+        log_scale(axis.xaxis)
+    legend_below(figure)
+    return figure
+
+
+def _nees_figure(time: Any, estimators: dict[str, Statistics], runs: int) -> Figure:
+    figure, (axis,) = panels(1, 3.4)
+    band = chdtri(6 * runs, [0.975, 0.025]) / (6 * runs)
+    axis.axhspan(*band, color="#009e73", alpha=0.15, label="95% band")
+    for name, statistics in estimators.items():
+        axis.plot(time, statistics.over_time()[2], **{**STYLES[name], "linewidth": 1.1})
+    axis.set(xlabel="time (s)", ylabel="NEES ÷ 6")
+    if axis.get_ylim()[1] > 4:
+        log_scale(axis.yaxis)
+    legend_below(figure, 7)
+    return figure
+
+
+def _rmse(statistics: Statistics) -> dict[str, float]:
+    return {"position_rmse_m": statistics.position_rmse_m, "rotation_rmse_rad": statistics.rotation_rmse_rad}
+
+
+def _notes(study: Study) -> list[str]:
+    snapshot = study.estimators.get("snapshot")
+    if snapshot is None:
+        return []
+    notes = []
+    if snapshot.coverage < 1:
+        notes.append(
+            f"Only {snapshot.coverage:.1%} of the snapshots give a whole pose; the snapshot's errors count only those."
+        )
+    if snapshot.rotation_rmse_rad > 1:
+        notes.append(
+            "Snapshot rotation errors exceed a radian, where they are no longer Gaussian; expect a high NEES."
+        )
+    return notes
+
+
+def study_report(scenario: Scenario, study: Study, facts: dict[str, str], settings: dict[str, Any]) -> Report:
+    estimators = {name: found for name, found in study.estimators.items() if found.coverage > 0}
+    time, runs = scenario.route.elapsed[1:], study.posterior.runs
+    metrics: dict[str, Any] = {
+        "estimators": {name: {**_rmse(found), "nees": found.nees} for name, found in estimators.items()},
+        "bounds": {"posterior": _rmse(study.posterior)},
+        "settings": {**settings, "steps": scenario.steps, "backend": study.backend},
+    }
+    rows = [
+        [
+            STYLES[name]["label"],
+            *[number(row.get(key)) for key in ("position_rmse_m", "rotation_rmse_rad", "nees")],
+        ]
+        for name, row in {**metrics["estimators"], **metrics["bounds"]}.items()
+    ]
+    facts = {
+        **facts,
+        "Runs": f"{runs:,} of {scenario.steps:,} steps, seed {settings['seed']}, on the {study.backend} path",
+        "Power": f"{float(scenario.scene.power_dbm):g} dBm",
+        **scene_facts(scenario),
+    }
+    table = Table(
+        "Errors over all runs and steps",
+        ["estimator", "position RMSE (m)", "rotation RMSE (rad)", "NEES ÷ 6"],
+        rows,
+        "NEES ÷ 6 is 1 when an estimator's covariance matches its errors, and above 1 when it is overconfident. "
+        "The posterior bound is the least error of any filter, to first order.",
+    )
+    route = route_figure(
+        strip(scenario.route.pose),
+        "truth",
+        {"estimate, first run": strip(study.example)},
+        strip(scenario.scene.anchor_poses),
+    )
+    plots = [
+        Plot("route", "Route", route, "The true route with the device's axes, and one run's estimate."),
+        Plot(
+            "rmse",
+            "Error over time",
+            _rmse_figure(time, {**estimators, "posterior": study.posterior}),
+            "Root mean square over the runs.",
+        ),
+        Plot("cdf", "Error distribution", _cdf_figure(estimators), "All runs and steps together."),
+        Plot(
+            "nees",
+            "Consistency",
+            _nees_figure(time, estimators, runs),
+            "The mean over the runs. A consistent estimator stays in the band at 95% of the steps.",
+        ),
+    ]
+    return Report("Tracking study", facts, metrics, [*scenario.route.notes, *_notes(study)], [table], plots)

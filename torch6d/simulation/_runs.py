@@ -1,0 +1,128 @@
+"""Draws runs of a scenario: the odometry and the prior, and pose measurements at their bound."""
+
+from collections.abc import Callable, Sequence
+from functools import lru_cache
+from typing import NamedTuple
+
+import pypose as pp
+import torch
+from torch import Tensor
+
+from torch6d._checks import check_count, unchecked
+from torch6d._linalg import cholesky, generalized_inverse, matvec
+from torch6d.filters import Belief, PoseMeasurement
+from torch6d.lie import _se3 as se3
+from torch6d.lie._boundary import strip, wrap
+from torch6d.radio import Beams, Scene, channel_information
+from torch6d.radio._beams import element_counts
+from torch6d.radio._geometry import anchor_links, link_jacobian
+from torch6d.radio._information import chain
+from torch6d.simulation._random import Streams
+from torch6d.simulation._scenario import Scenario
+
+# Beam weights drawn at once: about what a CPU's cache holds.
+_WEIGHTS_AT_ONCE = 1_000_000
+
+
+class Simulation(NamedTuple):
+    """Inputs for ``tracker(prior, measurements, increments)``, and the truth, each ``[run, T]``."""
+
+    truth: pp.LieTensor
+    prior: Belief
+    measurements: PoseMeasurement
+    increments: pp.LieTensor
+
+
+class Motion(NamedTuple):
+    truth: Tensor  # [T, 7]
+    true_increments: Tensor  # [T, 7]
+    dt: Tensor  # [T]
+    start: Belief  # at the true first pose
+    prior: Belief  # [run]
+    increments: pp.LieTensor  # [run, T]
+
+
+def true_route(scenario: Scenario, device: torch.device) -> Tensor:
+    return strip(scenario.route.pose).to(device, torch.float64)
+
+
+def draw_motion(scenario: Scenario, streams: Streams) -> Motion:
+    """The route is the truth in every run; the noise goes into what the tracker is told."""
+    route = true_route(scenario, streams.device)
+    steps = se3.between(route[:-1], route[1:])
+    process_std, prior_std = route.new_tensor(scenario.process_std), route.new_tensor(scenario.prior_std)
+    increments = se3.retract(steps, -process_std * streams.normal("odometry", scenario.steps, 6))
+    start = Belief(wrap(route[0]), torch.diag(prior_std**2))
+    prior = Belief(wrap(se3.retract(route[0], -prior_std * streams.normal("prior", 6))), start.covariance)
+    return Motion(route[1:], steps, scenario.route.elapsed.diff().to(route), start, prior, wrap(increments))
+
+
+def over_random_beams(
+    scenario: Scenario, poses: Tensor, streams: Streams, compute: Callable[[Scene, Tensor, Beams], Tensor]
+) -> Tensor:
+    """``compute(scene, poses, beams)`` as ``[run, T, ...]``, with few beams in memory at once."""
+    scene = scenario._scene_at(poses[:1])
+    at_once = max(1, _WEIGHTS_AT_ONCE // (scene.anchors * scene.transmissions * sum(element_counts(scene))))
+    runs_at_once, columns = min(at_once, len(streams), 16), []
+    with unchecked():
+        for part in poses.split(at_once // runs_at_once):
+            scene = scenario._scene_at(part)
+            groups = (streams[i : i + runs_at_once] for i in range(0, len(streams), runs_at_once))
+            columns.append(
+                torch.cat([compute(scene, part, group.beams(scene, len(part))) for group in groups])
+            )
+    return torch.cat(columns, 1)
+
+
+def draw_pose_information(scenario: Scenario, poses: Tensor, streams: Streams) -> Tensor:
+    def compute(scene: Scene, part: Tensor, beams: Beams) -> Tensor:
+        jacobian = link_jacobian(anchor_links(wrap(part), scene.anchor_poses))
+        return chain(jacobian, channel_information(scene, wrap(part), beams), scenario.clock_bias)
+
+    return over_random_beams(scenario, poses, streams, compute)
+
+
+@lru_cache(maxsize=1)
+def _shared_along_route(
+    draw: Callable[..., Tensor], scenario: Scenario, seed: int, device: torch.device
+) -> Tensor:
+    with torch.no_grad():
+        return draw(scenario, true_route(scenario, device)[1:], Streams(seed, [0], device))
+
+
+def along_route(draw: Callable[..., Tensor], scenario: Scenario, streams: Streams) -> Tensor:
+    """``draw(scenario, poses, streams)`` at every step, ``[run, T, ...]``."""
+    if scenario.shared_beams:
+        shared = _shared_along_route(draw, scenario, streams.seed, streams.device)
+        return shared.clone().expand(len(streams), *shared.shape[1:])
+    return draw(scenario, true_route(scenario, streams.device)[1:], streams)
+
+
+def draw_poses(
+    truth: Tensor, information: Tensor, streams: Streams, noise_scale: float = 1.0
+) -> tuple[Tensor, Tensor]:
+    """``X·Exp(n)`` with ``n`` at the bound, and whether the whole pose is observable."""
+    covariance, known = generalized_inverse(information)
+    noise = matvec(cholesky(covariance), streams.normal("pose", len(truth), 6))
+    return se3.retract(truth, noise_scale * noise), known.all(-1)
+
+
+def run_numbers(runs: int | Sequence[int]) -> Sequence[int]:
+    return runs if isinstance(runs, Sequence) and runs else range(check_count("runs", runs))  # type: ignore[arg-type]
+
+
+def simulate(
+    scenario: Scenario, runs: int | Sequence[int] = 100, *, seed: int = 0, noise_scale: float = 1.0
+) -> Simulation:
+    """Noisy odometry, and pose measurements drawn at the ICRB under new random beams at every step.
+
+    Args:
+        runs: how many, or their numbers. A run depends on the seed and its number alone.
+        noise_scale: how many times the bound the real noise is. The measurements still state the bound.
+    """
+    streams = Streams(check_count("seed", seed, least=0), run_numbers(runs))
+    motion = draw_motion(scenario, streams)
+    information = along_route(draw_pose_information, scenario, streams)
+    poses, _ = draw_poses(motion.truth, information, streams, noise_scale)
+    measurements = PoseMeasurement(wrap(poses), information=information)
+    return Simulation(wrap(motion.truth.expand_as(poses)), motion.prior, measurements, motion.increments)

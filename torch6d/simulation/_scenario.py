@@ -1,0 +1,117 @@
+"""What a simulation needs: a scene, a route and the noise."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import KW_ONLY, dataclass, replace
+from typing import Any
+
+import pypose as pp
+import torch
+from torch import Tensor
+
+from torch6d._checks import check_count, check_positive
+from torch6d.io import Trajectory
+from torch6d.lie import _se3 as se3
+from torch6d.lie import from_paper_velocity, pose_from_euler
+from torch6d.lie._boundary import strip, wrap
+from torch6d.radio import Scene
+from torch6d.simulation._placement import place_anchors
+
+TRACKING_POWER_DBM = 5.0
+PROCESS_STD = (0.02,) * 3 + (0.005,) * 3
+PRIOR_STD = (0.3,) * 3 + (0.05,) * 3
+SERVING_ANCHORS = 4
+
+# Steps, body velocity (m/s) and body turn rate (rad/s).
+Segment = tuple[int, Sequence[float], Sequence[float]]
+
+
+def route_from_segments(start: pp.LieTensor, step_s: float, segments: Sequence[Segment]) -> Trajectory:
+    """As in the paper, each step turns first, and then moves along the new body axes."""
+    counts, velocity, turn_rate = (
+        torch.tensor(part, dtype=torch.float64) for part in zip(*segments, strict=True)
+    )
+    increments = strip(from_paper_velocity(velocity, -turn_rate, step_s)).repeat_interleave(counts.long(), 0)
+    poses = torch.cat([strip(start)[None], se3.accumulate(strip(start), increments)])
+    return Trajectory(torch.arange(len(poses)) * round(step_s * 1e9), wrap(poses))
+
+
+def paper_route() -> Trajectory:
+    """The start pose and the paper's 120 steps of 0.5 s."""
+    velocities = (0.5, 0, 0), (0, 0.5, 0), (-0.5, 0, 0.5), (0.5, 0.5, 0), (0, -0.5, 0), (-0.5, 0, -0.5)
+    turns = (1, 0, 1, 0, 1, 1)
+    segments = [(20, v, (0, 0, turn * math.pi / 4)) for v, turn in zip(velocities, turns, strict=True)]
+    start = pose_from_euler([-5, -5, 0], [math.radians(20), math.radians(-30), 0])
+    return route_from_segments(start, 0.5, segments)
+
+
+@dataclass(frozen=True, eq=False)
+class Scenario:
+    """An experiment.
+
+    Args:
+        route: the true motion. The prior is about its first pose, and every later pose is a step.
+        process_std: the odometry's noise in one step: three translations (m), three rotations (rad).
+        prior_std: the same, for the prior.
+        clock_bias: whether the device's clock offset is unknown.
+        serving_anchors: if set, only that many of the nearest anchors are heard at each step.
+        shared_beams: whether all runs use one sequence of random beams. On a long route that averages
+            over beams just as well, for far less work.
+    """
+
+    scene: Scene
+    route: Trajectory
+    _: KW_ONLY
+    process_std: Sequence[float] = PROCESS_STD
+    prior_std: Sequence[float] = PRIOR_STD
+    clock_bias: bool = False
+    serving_anchors: int | None = None
+    shared_beams: bool = False
+
+    def __post_init__(self) -> None:
+        if len(self.route.time_ns) < 2:
+            raise ValueError("route must hold at least two poses")
+        if self.scene.anchor_poses.ndim != 2 or getattr(self.scene.power_dbm, "ndim", 0):
+            raise ValueError("scene must not have batch dimensions")
+        for name in ("process_std", "prior_std"):
+            values = tuple(
+                check_positive(name, float(v), allow_zero=name == "process_std") for v in getattr(self, name)
+            )
+            if len(values) != 6:
+                raise ValueError(f"{name} must hold 6 numbers, got {len(values)}")
+            object.__setattr__(self, name, values)
+        if self.serving_anchors is not None:
+            check_count("serving_anchors", self.serving_anchors)
+            if len(self.scene._layouts) > 1:
+                raise ValueError("serving_anchors needs anchors that all have the same array")
+
+    @classmethod
+    def paper(cls, power_dbm: float = TRACKING_POWER_DBM) -> "Scenario":
+        """The paper's tracking experiment."""
+        return cls(Scene.paper(power_dbm), paper_route())
+
+    @classmethod
+    def around(cls, route: Trajectory, power_dbm: float = TRACKING_POWER_DBM) -> "Scenario":
+        """The paper's radio and noise on your route, with anchors placed at least 10 m from it."""
+        scene = Scene.paper(power_dbm).replace(anchor_poses=place_anchors(route.pose))
+        return cls(scene, route, serving_anchors=SERVING_ANCHORS, shared_beams=True)
+
+    def replace(self, **changes: Any) -> "Scenario":
+        """A copy with some fields changed."""
+        return replace(self, **changes)
+
+    def at_power(self, power_dbm: float) -> "Scenario":
+        return self.replace(scene=self.scene.replace(power_dbm=power_dbm))
+
+    @property
+    def steps(self) -> int:
+        return len(self.route.time_ns) - 1
+
+    def _scene_at(self, poses: Tensor) -> Scene:
+        """The scene as heard from plain poses ``[...]``: with serving anchors, its anchors are batched."""
+        if self.serving_anchors is None or self.serving_anchors >= self.scene.anchors:
+            return self.scene
+        anchors = strip(self.scene.anchor_poses).to(poses)
+        distance = (poses[..., None, :3] - anchors[:, :3]).norm(dim=-1)
+        nearest = distance.topk(self.serving_anchors, largest=False).indices
+        return self.scene.replace(anchor_poses=wrap(anchors[nearest]))

@@ -1,0 +1,175 @@
+"""Scenario files. docs/formats.md lists the keys."""
+
+import math
+from pathlib import Path
+from typing import Annotated, Literal, Self
+
+import torch
+from pydantic import BeforeValidator, Field, model_validator
+from torch import Tensor
+
+from torch6d.io import FileError, Trajectory, read_trajectory
+from torch6d.io._text import PathLike
+from torch6d.io._trajectory import MAX_COORDINATE
+from torch6d.io._yaml import Section, load_yaml
+from torch6d.lie import pose_from_euler
+from torch6d.radio import Scene, planar_array
+from torch6d.simulation import _scenario as presets
+from torch6d.simulation._scenario import Scenario, paper_route, route_from_segments
+
+MAX_ELEMENTS = 16_384
+MAX_STEPS = 10_000_000
+MAX_DECIBELS = 300.0
+MAX_BEAM_WEIGHTS = 50_000_000  # anchors × transmissions × elements, in one step
+
+
+def _three_of(value: object) -> object:
+    return value if isinstance(value, list) else [value] * 3
+
+
+Number = Annotated[float, Field(gt=-MAX_COORDINATE, lt=MAX_COORDINATE)]
+Positive = Annotated[float, Field(gt=1e-12, lt=1e15)]
+Decibels = Annotated[float, Field(ge=-MAX_DECIBELS, le=MAX_DECIBELS)]
+Vector = Annotated[list[Number], Field(min_length=3, max_length=3)]
+Spread = Annotated[
+    list[Annotated[float, Field(ge=0, le=1e6)]], Field(min_length=3, max_length=3), BeforeValidator(_three_of)
+]
+
+
+class _Array(Section):
+    shape: Annotated[list[Annotated[int, Field(ge=1)]], Field(min_length=2, max_length=2)] | None = None
+    spacing_wavelengths: Positive = 0.5
+    elements_m: Annotated[list[Vector], Field(min_length=1, max_length=MAX_ELEMENTS)] | None = None
+
+    @model_validator(mode="after")
+    def _one_layout(self) -> Self:
+        if (self.shape is None) == (self.elements_m is None):
+            raise ValueError("give either shape or elements_m")
+        if self.shape and math.prod(self.shape) > MAX_ELEMENTS:
+            raise ValueError(f"shape has more than the limit of {MAX_ELEMENTS:,} elements")
+        return self
+
+    def elements(self, carrier_hz: float) -> Tensor:
+        if self.shape is None:
+            return torch.tensor(self.elements_m, dtype=torch.float64)
+        return planar_array(*self.shape, carrier_hz=carrier_hz, spacing_wavelengths=self.spacing_wavelengths)
+
+
+class _Placed(Section):
+    position_m: Vector
+    yaw_pitch_roll_deg: Vector = Field(default=[0.0, 0.0, 0.0])
+
+    @property
+    def angles(self) -> list[float]:
+        return [math.radians(angle) for angle in self.yaw_pitch_roll_deg]
+
+
+class _Anchor(_Placed):
+    array: _Array | None = None
+
+
+class _Radio(Section):
+    carrier_hz: Positive = 30e9
+    subcarriers: int = Field(default=100, ge=1, le=65_536)
+    subcarrier_spacing_hz: Positive = 120e3
+    transmissions: int = Field(default=20, ge=1, le=65_536)
+    power_dbm: Decibels = presets.TRACKING_POWER_DBM
+    noise_density_dbm_hz: Decibels = -173.855
+    noise_figure_db: Decibels = 10.0
+    noise_bandwidth_hz: Positive | None = None
+
+
+class _Segment(Section):
+    steps: int = Field(ge=1)
+    velocity_m_s: Vector = Field(default=[0.0, 0.0, 0.0])
+    turn_rate_deg_s: Vector = Field(default=[0.0, 0.0, 0.0])
+
+
+class _Route(_Placed):
+    step_s: float = Field(ge=1e-6, le=100)
+    segments: list[_Segment] = Field(min_length=1)
+
+    @model_validator(mode="after")
+    def _not_too_long(self) -> Self:
+        if sum(segment.steps for segment in self.segments) > MAX_STEPS:
+            raise ValueError(f"the segments have more than the limit of {MAX_STEPS:,} steps")
+        return self
+
+    def trajectory(self) -> Trajectory:
+        segments = [(s.steps, s.velocity_m_s, [*map(math.radians, s.turn_rate_deg_s)]) for s in self.segments]
+        return route_from_segments(pose_from_euler(self.position_m, self.angles), self.step_s, segments)
+
+
+class _Std(Section):
+    translation_m: Spread
+    rotation_rad: Spread
+
+
+class _File(Section):
+    version: Literal[1] = 1
+    radio: _Radio = _Radio()
+    anchors: Annotated[list[_Anchor], Field(min_length=1, max_length=4096)] | None = None
+    anchor_array: _Array = _Array(shape=[8, 8])
+    device_array: _Array = _Array(shape=[4, 4])
+    serving_anchors: int | None = Field(default=None, ge=1)
+    shared_beams: bool | None = None
+    clock_bias: bool = False
+    route: _Route | None = None
+    trajectory: str | None = None
+    process_std: _Std | None = None
+    prior_std: _Std | None = None
+
+
+def _scene(file: _File, base: Scene) -> Scene:
+    radio, carrier = file.radio.model_dump(), file.radio.carrier_hz
+    elements: Tensor | list[Tensor] = file.anchor_array.elements(carrier)
+    if file.anchors is None:
+        poses = base.anchor_poses
+        radio["noise_bandwidth_hz"] = file.radio.noise_bandwidth_hz or base.noise_bandwidth_hz
+    else:
+        rows = torch.tensor(
+            [[anchor.position_m, anchor.angles] for anchor in file.anchors], dtype=torch.float64
+        )
+        poses = pose_from_euler(rows[:, 0], rows[:, 1])
+        if any(anchor.array for anchor in file.anchors):
+            elements = [(anchor.array or file.anchor_array).elements(carrier) for anchor in file.anchors]
+    return Scene(poses, elements, file.device_array.elements(carrier), **radio)
+
+
+def load_scenario(path: PathLike, *, route: Trajectory | None = None) -> Scenario:
+    """Read a scenario file. What it leaves out is as in the paper's experiment.
+
+    Args:
+        route: recorded motion to use in place of the file's.
+    """
+    file = load_yaml(path, _File)
+    if file.route and file.trajectory:
+        raise FileError(path, "give either route or trajectory, and not both")
+    is_recorded = bool(route or file.trajectory)
+    if route is None and file.trajectory:
+        route = read_trajectory(Path(path).parent / file.trajectory)
+    elif route is None and file.route:
+        route = file.route.trajectory()
+    try:
+        base = (
+            Scenario.around(route)
+            if route and not file.anchors
+            else Scenario(Scene.paper(), route or paper_route())
+        )
+        spreads = {"process_std": file.process_std, "prior_std": file.prior_std}
+        scenario = base.replace(
+            scene=_scene(file, base.scene),
+            clock_bias=file.clock_bias,
+            shared_beams=is_recorded if file.shared_beams is None else file.shared_beams,
+            serving_anchors=file.serving_anchors or base.serving_anchors,
+            **{name: std.translation_m + std.rotation_rad for name, std in spreads.items() if std},
+        )
+    except ValueError as error:
+        raise FileError(path, str(error)) from None
+    scene = scenario.scene
+    elements = max(map(len, scene._layouts)) + len(scene.device_elements)
+    if (scenario.serving_anchors or scene.anchors) * scene.transmissions * elements > MAX_BEAM_WEIGHTS:
+        raise FileError(
+            path, f"anchors × transmissions × elements is above the limit of {MAX_BEAM_WEIGHTS:,}"
+        )
+    return scenario
