@@ -75,3 +75,44 @@ def central_differences(function, point, step=1e-6):
         for axis in eye(len(point))
     ]
     return torch.stack(columns, -1)
+
+
+def random_layout(anchors=3, panels=2):
+    spread = tensor([8, 8, 3, 0.5, 0.5, 0.5])
+    return lie.exp(randn(anchors, 6) * spread), lie.exp(0.4 * randn(panels, 6))
+
+
+def true_angles(poses, anchors, panels):
+    """Range and four angles ``[..., link, 5]`` from homogeneous matrices, and each link's anchor and panel."""
+    anchor, panel = torch.cartesian_prod(torch.arange(len(anchors)), torch.arange(len(panels))).unbind(-1)
+    device, base = poses.matrix()[..., None, :, :] @ panels.matrix()[panel], anchors.matrix()[anchor]
+    columns = [(device - base)[..., :3, 3].norm(dim=-1)]
+    for x, y, z in (
+        (base.inverse() @ device)[..., :3, 3].unbind(-1),
+        (device.inverse() @ base)[..., :3, 3].unbind(-1),
+    ):
+        columns += [torch.atan2(y, x), torch.atan2(z, x.hypot(y))]
+    return torch.stack(columns, -1), {"anchor": anchor, "panel": panel}
+
+
+def from_columns(values, range_std=0.1, angle_std=0.02, **options):
+    names = "range_m", "aod_az", "aod_el", "aoa_az", "aoa_el"
+    columns = dict(zip(names, values.unbind(-1), strict=True))
+    return t6.ChannelMeasurement.from_angles(**columns, range_std=range_std, angle_std=angle_std, **options)
+
+
+def wandering(tracks, steps, dt=0.2, std=(0.3, 0.3, 0.3, 0.1, 0.1, 0.1), planar=False):
+    """Poses ``[track, step]`` under white acceleration, from the origin, integrated in small steps."""
+    free = tensor([1, 1, 0, 0, 0, 1] if planar else [1] * 6)
+    pose, twist, poses = lie.exp(0 * randn(tracks, 6)), randn(tracks, 6) * tensor(std) * free, []
+    for _ in range(steps):
+        for _ in range(8):
+            change = randn(tracks, 6) * tensor(std) * free * (dt / 8) ** 0.5
+            pose, twist = lie.retract(pose, (twist + change / 2) * dt / 8), twist + change
+        poses.append(pose.tensor())
+    return pp.SE3(torch.stack(poses, 1))
+
+
+def nees(track, truth):
+    error = lie.pose_error(track.pose, truth)
+    return (error * torch.linalg.solve(track.covariance, error)).mean().item()

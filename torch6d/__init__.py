@@ -6,10 +6,14 @@ from typing import TYPE_CHECKING
 __version__ = "0.1.0"
 
 if TYPE_CHECKING:
-    from torch6d import filters, io, lie, radio, simulation
+    from torch6d import estimation, filters, io, lie, radio, simulation
     from torch6d._checks import unchecked
+    from torch6d.estimation import SnapshotEstimator
     from torch6d.filters import (
         Belief,
+        ChannelUpdate,
+        Clock,
+        ConstantVelocity,
         Diagnostics,
         ErrorStateUpdate,
         EulerUpdate,
@@ -17,16 +21,24 @@ if TYPE_CHECKING:
         Measurement,
         Odometry,
         PoseMeasurement,
+        PredictionChain,
+        RandomWalk,
+        Reacquire,
         Track,
         Tracker,
+        UpdateChain,
     )
-    from torch6d.radio import ICRB, Beams, Bound, Scene
+    from torch6d.radio import ICRB, Beams, Bound, ChannelMeasurement, Scene
 
 __all__ = [
     "ICRB",
     "Beams",
     "Belief",
     "Bound",
+    "ChannelMeasurement",
+    "ChannelUpdate",
+    "Clock",
+    "ConstantVelocity",
     "Diagnostics",
     "ErrorStateUpdate",
     "EulerUpdate",
@@ -34,9 +46,15 @@ __all__ = [
     "Measurement",
     "Odometry",
     "PoseMeasurement",
+    "PredictionChain",
+    "RandomWalk",
+    "Reacquire",
     "Scene",
+    "SnapshotEstimator",
     "Track",
     "Tracker",
+    "UpdateChain",
+    "estimation",
     "filters",
     "io",
     "lie",
@@ -45,7 +63,15 @@ __all__ = [
     "unchecked",
 ]
 
-_HOMES = {"unchecked": "_checks", "Beams": "radio", "Bound": "radio", "ICRB": "radio", "Scene": "radio"}
+_HOMES = {
+    "unchecked": "_checks",
+    "Beams": "radio",
+    "Bound": "radio",
+    "ICRB": "radio",
+    "Scene": "radio",
+    "ChannelMeasurement": "radio",
+    "SnapshotEstimator": "estimation",
+}
 
 
 def __getattr__(name: str) -> object:

@@ -1,7 +1,7 @@
 """Argument checks that name the argument at fault."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
 from numbers import Integral, Real
@@ -67,7 +67,7 @@ def check_alike(name: str, value: Tensor, other_name: str, other: Tensor) -> Non
         raise ValueError(f"{name} is on device {value.device}, but {other_name} is on {other.device}")
 
 
-def broadcast_batches(shapes: dict[str, Sequence[int]]) -> torch.Size:
+def broadcast_batches(shapes: Mapping[str, Sequence[int]]) -> torch.Size:
     """Broadcast named batch shapes. Several times faster than ``torch.broadcast_shapes``."""
     result = [1] * max([len(shape) for shape in shapes.values()])
     for shape in shapes.values():

@@ -45,6 +45,9 @@ class Record:
     def _replace(self, **fields: Any) -> Self:
         return self._build({**self._fields, **fields}, self._static)
 
+    def _validate(self, name: str) -> None:
+        """Check the values, for a record that has rules."""
+
     def _plain_fields(self) -> dict[str, Any]:
         return {name: unwrap(value) for name, value in self._fields.items()}
 
@@ -85,6 +88,23 @@ class Record:
         columns = {name: value.unbind(-1 - full._event_dims(name)) for name, value in full._fields.items()}
         rows = zip(*columns.values(), strict=True)
         return [self._build(dict(zip(columns, row, strict=True)), self._static) for row in rows]
+
+    def _flatten(self) -> Self:
+        """With a single batch dimension."""
+        batch = self.batch_shape
+        return self._expand(batch)._map(
+            lambda value, _: value.reshape(batch.numel(), *value.shape[len(batch) :])
+        )
+
+    def _put(self, mask: Tensor, rows: Self) -> Self:
+        """A copy with ``rows`` in place of ``self[mask]``."""
+
+        def put(pair: list[Tensor], _: int) -> Tensor:
+            result = pair[0].clone(memory_format=torch.contiguous_format)
+            result[mask] = pair[1]
+            return result
+
+        return self._zip([self._expand(mask.shape), rows], put)
 
     def _where(self, condition: Tensor, other: Self) -> Self:
         """This record where ``condition`` holds, the other elsewhere."""

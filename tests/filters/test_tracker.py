@@ -36,7 +36,10 @@ def test_a_users_own_layer_and_measurement():
     places, tracker = randn(3, 6, 3), t6.Tracker(t6.Odometry(STD), SnapToPosition())
     inputs = prior, t6.Measurement((3, 6), place=places), increments
     close(tracker(*inputs).position, places)
-    assert tracker.choose_backend(*inputs) == ("reference", "no kernel holds Odometry with SnapToPosition")
+    assert tracker.choose_backend(*inputs) == (
+        "reference",
+        "no kernel holds Odometry with SnapToPosition on these inputs",
+    )
     with pytest.raises(ValueError, match="backend='fused' cannot run"):
         t6.Tracker(t6.Odometry(STD), SnapToPosition(), "fused")(*inputs)
 

@@ -1,15 +1,21 @@
 """Beliefs, prediction and update layers, and the tracker that runs them over time."""
 
 from torch6d.filters._belief import Belief, Diagnostics, Track
+from torch6d.filters._channel_update import ChannelUpdate
 from torch6d.filters._euler import EulerUpdate
+from torch6d.filters._extra_states import Clock, PredictionChain, RandomWalk
 from torch6d.filters._measurement import Measurement, PoseMeasurement
-from torch6d.filters._odometry import Odometry
+from torch6d.filters._motion import ConstantVelocity, Odometry
 from torch6d.filters._pose_updates import ErrorStateUpdate, FusionUpdate
+from torch6d.filters._reacquire import Reacquire, UpdateChain
 from torch6d.filters._tracker import BackendChoice, Tracker
 
 __all__ = [
     "BackendChoice",
     "Belief",
+    "ChannelUpdate",
+    "Clock",
+    "ConstantVelocity",
     "Diagnostics",
     "ErrorStateUpdate",
     "EulerUpdate",
@@ -17,6 +23,10 @@ __all__ = [
     "Measurement",
     "Odometry",
     "PoseMeasurement",
+    "PredictionChain",
+    "RandomWalk",
+    "Reacquire",
     "Track",
     "Tracker",
+    "UpdateChain",
 ]

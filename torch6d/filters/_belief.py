@@ -1,24 +1,39 @@
 """The Gaussian state, and the results built from it."""
 
+from collections.abc import Mapping
+from itertools import accumulate
 from typing import Any, ClassVar
 
 import pypose as pp
 from torch import Tensor
 
-from torch6d._checks import check_alike, check_real, require_pose, require_positive
+from torch6d._checks import check_alike, check_real, require_finite, require_pose, require_positive
+from torch6d._linalg import block_diagonal, diagonal, eye, join, sandwich
 from torch6d._record import Bundle, Record
+from torch6d.lie import _se3 as se3
 from torch6d.lie._boundary import check_pose, unwrap, wrap
 
 
 class Belief(Record):
     """A pose with body-frame Gaussian error: ``X_true = pose · Exp(δ)``, ``δ ~ N(0, covariance)``.
 
+    It may carry further named states, such as ``"twist"`` and ``"clock"``, jointly Gaussian with ``δ``.
+    Layers add the ones they need; ``with_state`` sets one yourself. Every update corrects them all.
+
     Args:
         pose: ``pypose.SE3`` ``[...]``, body to world.
         covariance: ``[..., 6, 6]`` over translation (m) and rotation (rad).
     """
 
-    _EVENT_DIMS: ClassVar = {"pose": 1, "covariance": 2}
+    # "covariance" is the joint one. The static part lists each extra state's name and size.
+    _EVENT_DIMS: ClassVar = {
+        "pose": 1,
+        "covariance": 2,
+        "extras": 1,
+        "first_variance": 1,  # of the extras when they were added, which a restart goes back to
+        "missed": 0,  # steps in a row at which the measurements contradicted the belief
+        "evidence": 0,  # log-likelihood since the last restart, against the twin
+    }
 
     def __init__(self, pose: pp.LieTensor, covariance: Tensor) -> None:
         check_alike(
@@ -39,18 +54,85 @@ class Belief(Record):
     @property
     def covariance(self) -> Tensor:
         """The pose's covariance ``[..., 6, 6]``."""
+        return self.joint_covariance[..., :6, :6] if self._static else self.joint_covariance
+
+    @property
+    def joint_covariance(self) -> Tensor:
+        """``[..., n, n]`` over the pose's error and then the extra states."""
         return self._fields["covariance"]
+
+    @property
+    def states(self) -> dict[str, slice]:
+        """Each extra state's place in ``joint_covariance``."""
+        ends = list(accumulate([size for _, size in self._static or ()], initial=6))
+        return {
+            name: slice(end, end + size) for (name, size), end in zip(self._static or (), ends, strict=False)
+        }
+
+    def state(self, name: str) -> Tensor:
+        """An extra state's mean ``[..., size]``."""
+        if name not in self.states:
+            raise KeyError(f"the belief has no state {name!r}; it has {list(self.states)}")
+        place = self.states[name]
+        return self._extras[..., place.start - 6 : place.stop - 6]
+
+    def with_state(self, name: str, mean: Tensor, covariance: Tensor) -> "Belief":
+        """Add a state ``[..., size]``, with covariance ``[..., size, size]``, independent of the rest."""
+        if name in self.states:
+            raise ValueError(f"the belief already has a state {name!r}")
+        size = check_real("mean", mean, None).shape[-1]
+        for label, value in (
+            ("mean", mean),
+            ("covariance", check_real("covariance", covariance, size, size)),
+        ):
+            check_alike(label, value, "the belief", self.joint_covariance)
+        before = self._fields.get("first_variance", self._extras)
+        grown = self._with(
+            self._pose,
+            block_diagonal([self.joint_covariance, covariance]),
+            extras=join([self._extras, mean], -1, 1),
+            first_variance=join([before, diagonal(covariance)], -1, 1),
+        )
+        grown._static = (*(self._static or ()), (name, size))
+        return grown
+
+    def corrected(self, correction: Tensor, covariance: Tensor) -> "Belief":
+        """Apply a Kalman correction ``[..., n]`` with its joint covariance, and carry that to the new pose."""
+        twist = correction[..., :6]
+        extras = self._extras + correction[..., 6:] if self._static else None
+        pose = se3.retract(se3.normalize(self._pose), twist)
+        return self._with(pose, transform_pose_block(se3.right_jacobian(twist), covariance), extras=extras)
 
     @property
     def _pose(self) -> Tensor:
         return unwrap(self._fields["pose"])
 
-    def _with(self, pose: Tensor, covariance: Tensor) -> "Belief":
-        return Belief._build({"pose": pose, "covariance": covariance})
+    @property
+    def _extras(self) -> Tensor:
+        return self._fields["extras"] if self._static else self.joint_covariance.new_zeros(0)
+
+    def _with(self, pose: Tensor, covariance: Tensor, **more: Tensor | None) -> "Belief":
+        fields = {**self._fields, "pose": pose, "covariance": covariance, "diagnostics": None}
+        return Belief._build(fields | {k: v for k, v in more.items() if v is not None}, self._static)
+
+    def _error_to(self, other: "Belief") -> Tensor:
+        """The correction ``[..., n]`` that leads to another belief's mean."""
+        return join([se3.local(self._pose, other._pose), other._extras - self._extras], -1, 1)
 
     def _validate(self, name: str) -> None:
         require_pose(f"{name}.pose", self._pose)
-        require_positive(f"{name}.covariance", self.covariance)
+        require_finite(f"{name}.state", self._extras, 1)
+        require_positive(f"{name}.covariance", self.joint_covariance)
+
+
+def pad_identity(matrix: Tensor, size: int, start: int = 0) -> Tensor:
+    """Set a square block into the identity."""
+    after = size - start - matrix.shape[-1]
+    return block_diagonal([eye(start, matrix), matrix, eye(after, matrix)]) if start or after else matrix
+
+
+def transform_pose_block(transform: Tensor, covariance: Tensor) -> Tensor:
+    return sandwich(pad_identity(transform, covariance.shape[-1]), covariance)
 
 
 def check_belief(name: str, belief: object) -> None:
@@ -71,6 +153,17 @@ class Diagnostics(Bundle):
 
     def __getitem__(self, index: Any) -> Any:
         return self._fields[index] if isinstance(index, str) else super().__getitem__(index)
+
+
+def as_diagnostics(found: Any) -> Diagnostics:
+    """A user's layer may report in a mapping, a named tuple or a plain object."""
+    if isinstance(found, Diagnostics):
+        return found
+    if not isinstance(found, Mapping):
+        found = found._asdict() if hasattr(found, "_asdict") else getattr(found, "__dict__", {})
+    if not {"log_likelihood", "nis"} <= found.keys():
+        raise TypeError("an update layer must return diagnostics that hold log_likelihood and nis")
+    return Diagnostics(**{name: value for name, value in found.items() if isinstance(value, Tensor)})
 
 
 class Track(Belief):

@@ -6,7 +6,7 @@ from torch import Tensor, nn
 from torch6d._linalg import block_diagonal, full_precision, sandwich
 from torch6d.filters._belief import Belief, Diagnostics
 from torch6d.filters._linear import Linear, absorb_information
-from torch6d.filters._pose_updates import PoseMeasurements, read_sources
+from torch6d.filters._pose_updates import PoseMeasurements, read_sources, with_new_pose
 from torch6d.lie import _se3 as se3
 from torch6d.lie import _so3 as so3
 
@@ -52,5 +52,5 @@ class EulerUpdate(nn.Module):
             state = absorb_information(state, innovation, information).where(source.valid, state)
         mean = mean + state.correction
         pose = se3.assemble(mean[..., :3], so3.from_euler(mean[..., 3:]))
-        updated = belief._with(pose, sandwich(_chart(mean), state.covariance))
+        updated = with_new_pose(belief, pose, sandwich(_chart(mean), state.covariance))
         return updated._expand(batch), state.diagnostics(batch)

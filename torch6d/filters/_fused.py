@@ -14,7 +14,7 @@ from torch6d.filters._belief import Diagnostics, Track
 from torch6d.filters._euler import EulerUpdate
 from torch6d.filters._inputs import Inputs
 from torch6d.filters._measurement import named_parts
-from torch6d.filters._odometry import Odometry
+from torch6d.filters._motion import Odometry
 from torch6d.filters._pose_updates import ErrorStateUpdate, FusionUpdate
 from torch6d.kernels._pose_forward import ERROR_STATE, EULER, FUSION
 from torch6d.kernels._pose_operator import pose_filter

@@ -7,10 +7,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torch6d._checks import broadcast_batches, check_alike, check_mask, check_real, require, require_pose
-from torch6d._record import Record, pad_right
+from torch6d._checks import broadcast_batches, check_alike, check_mask, require_pose
+from torch6d._record import Bundle, Record, pad_right
 from torch6d.filters._belief import Belief, check_belief
 from torch6d.filters._measurement import named_parts
+from torch6d.filters._prediction import as_interval, require_interval
 from torch6d.lie import _se3 as se3
 from torch6d.lie._boundary import plain_pose, strip
 
@@ -40,14 +41,14 @@ class Inputs:
         for name, part in named_parts("measurements", measurements).items():
             shapes[name] = part.batch_shape
             for value in part._fields.values():
-                if hasattr(part, "_validate") and strip(value).is_floating_point():
+                if not isinstance(part, Bundle) and strip(value).is_floating_point():
                     check_alike(name, strip(value), "prior", like)
         if increments is not None:
             increments = plain_pose("increments", increments)
             check_alike("increments", increments, "prior", like)
             shapes["increments"] = increments.shape[:-1]
         if dt is not None:
-            dt = check_real("dt", dt).to(like) if isinstance(dt, Tensor) else like.new_full((), dt)
+            dt = as_interval(dt, like)
             shapes["dt"] = dt.shape
         if active is not None:
             shapes["active"] = check_mask("active", active).shape
@@ -68,10 +69,9 @@ class Inputs:
         if self.increments is not None:
             require_pose("increments", self.increments)
         if self.dt is not None:
-            require("dt", self.dt.isfinite() & (self.dt >= 0), "must be finite and not negative")
+            require_interval(self.dt)
         for name, part in named_parts("measurements", self.measurements).items():
-            if hasattr(part, "_validate"):
-                part._validate(name)
+            part._validate(name)
 
 
 def _masked(part: Record, active: Tensor) -> Record:

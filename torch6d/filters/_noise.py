@@ -5,7 +5,16 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor, nn
 
-from torch6d._checks import check_real, require
+from torch6d._checks import check_real, checking_values, require
+
+
+def as_std(name: str, std: Tensor | Sequence[float], size: int | None, *, positive: bool = False) -> Tensor:
+    std = check_real(name, std if isinstance(std, Tensor) else torch.tensor(std, dtype=torch.float64), size)
+    if checking_values():
+        require(name, std.isfinite() & (std >= 0), "must be finite and not negative")
+        if positive:
+            require(name, std > 0, "must be positive")
+    return std
 
 
 class Noise(nn.Module):
@@ -14,14 +23,10 @@ class Noise(nn.Module):
     initial_std: Tensor
     log_scale: Tensor
 
-    def __init__(self, name: str, std: Tensor | Sequence[float], size: int, learnable: bool) -> None:
+    def __init__(self, name: str, std: Tensor | Sequence[float], size: int | None, learnable: bool) -> None:
         super().__init__()
-        std = check_real(
-            name, std if isinstance(std, Tensor) else torch.tensor(std, dtype=torch.float64), size
-        )
-        require(name, std.isfinite() & (std >= 0), "must be finite and not negative")
+        std = as_std(name, std, size, positive=learnable)
         if learnable:
-            require(name, std > 0, "must be positive to be learned")
             self.register_buffer("initial_std", std.detach().clone())
             self.log_scale = nn.Parameter(torch.zeros_like(std))
             return

@@ -7,7 +7,19 @@ import torch
 from torch import Tensor, nn
 
 from torch6d._checks import broadcast_batches, check_alike, check_count, check_positive, checking_values
-from torch6d._linalg import cholesky, dot, full_precision, inverse, inverse_from_factor, matvec, sandwich
+from torch6d._linalg import (
+    block_matrix,
+    cholesky,
+    dot,
+    eye,
+    full_precision,
+    inverse,
+    inverse_from_factor,
+    matvec,
+    sandwich,
+    symmetrize,
+    whiten,
+)
 from torch6d._record import pad_right
 from torch6d.filters._belief import Belief, Diagnostics, check_belief
 from torch6d.filters._linear import Linear, absorb_covariance, absorb_information
@@ -55,6 +67,28 @@ def linear_update(predicted: Tensor, covariance: Tensor, sources: list[Source]) 
     return state
 
 
+def spread_to_extras(belief: Belief, correction: Tensor, covariance: Tensor) -> tuple[Tensor, Tensor]:
+    """The joint correction and covariance that follow from the pose's, since nothing else was measured."""
+    if not belief.states:
+        return correction, covariance
+    joint = symmetrize(belief.joint_covariance)
+    factor = cholesky(joint[..., :6, :6])
+    root = whiten(factor, joint[..., :6, 6:])
+    regression = root.mT @ whiten(factor, eye(6, factor))
+    lift = block_matrix([[eye(6, factor)], [regression]])
+    unexplained = nn.functional.pad(joint[..., 6:, 6:] - root.mT @ root, (6, 0, 6, 0))
+    return matvec(lift, correction), sandwich(lift, covariance) + unexplained
+
+
+def with_new_pose(belief: Belief, pose: Tensor, covariance: Tensor) -> Belief:
+    """The belief with a pose and covariance that were found some other way, and its extras to match."""
+    if not belief.states:
+        return belief._with(pose, covariance)
+    correction = se3.local(se3.normalize(belief._pose), pose)
+    before_reset = sandwich(se3.right_jacobian_inverse(correction), covariance)
+    return belief.corrected(*spread_to_extras(belief, correction, before_reset))
+
+
 class ErrorStateUpdate(nn.Module):
     """``K = P (P+S)⁻¹``, ``d = K·Log(X⁻¹Z)``, ``X ← X·Exp(d)``, ``P ← J_r(d) (I−K) P J_r(d)ᵀ``.
 
@@ -65,8 +99,7 @@ class ErrorStateUpdate(nn.Module):
     def forward(self, belief: Belief, measurement: PoseMeasurements) -> tuple[Belief, Diagnostics]:
         predicted, sources, batch = read_sources(belief, measurement)
         state = linear_update(predicted, belief.covariance, sources)
-        covariance = sandwich(se3.right_jacobian(state.correction), state.covariance)
-        updated = belief._with(se3.retract(predicted, state.correction), covariance)
+        updated = belief.corrected(*spread_to_extras(belief, state.correction, state.covariance))
         return updated._expand(batch), state.diagnostics(batch)
 
 
@@ -98,7 +131,7 @@ class FusionUpdate(nn.Module):
         poses = torch.stack(
             [origin, *[se3.between(predicted, s.pose).expand_as(origin) for s in sources]], -2
         )
-        weights = [inverse((belief.covariance + belief.covariance.mT) / 2), *[s.information for s in sources]]
+        weights = [inverse(symmetrize(belief.covariance)), *[s.information for s in sources]]
         information = torch.stack([weight.expand(*batch, 6, 6) for weight in weights], -3)
 
         estimate, converged = origin, torch.zeros_like(origin[..., 0], dtype=torch.bool)
@@ -116,7 +149,7 @@ class FusionUpdate(nn.Module):
 
         state = linear_update(predicted, belief.covariance, sources)
         diagnostics = state.diagnostics(batch, converged=converged, iterations=iterations)
-        return belief._with(se3.compose(predicted, estimate), covariance), diagnostics
+        return with_new_pose(belief, se3.compose(predicted, estimate), covariance)._expand(batch), diagnostics
 
 
 def can_stop_early(done: Tensor) -> bool:

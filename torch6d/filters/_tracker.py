@@ -5,15 +5,25 @@ from typing import Any, NamedTuple
 import pypose as pp
 import torch
 from torch import Tensor, nn
+from torch.utils import _pytree as pytree
 
 from torch6d._checks import check_choice, checking_values, unchecked
-from torch6d._linalg import diagonal, full_precision
-from torch6d.filters._belief import Belief, Track
+from torch6d._linalg import diagonal, eye, full_precision
+from torch6d.filters._belief import Belief, Diagnostics, Track, check_belief
+from torch6d.filters._channel_update import ChannelUpdate
 from torch6d.filters._fused import METHODS, run_fused
+from torch6d.filters._fused_joint import holds_motion, holds_update, run_joint, smooth_joint
 from torch6d.filters._inputs import Inputs
 from torch6d.filters._measurement import PoseMeasurement, named_parts
-from torch6d.filters._odometry import Odometry
+from torch6d.filters._motion import Odometry
+from torch6d.filters._pose_updates import ErrorStateUpdate
+from torch6d.filters._prediction import augmented
+from torch6d.filters._reacquire import Reacquire, UpdateChain
 from torch6d.filters._reference import run_reference
+from torch6d.filters._smoother import smooth_reference
+from torch6d.lie import Poses
+from torch6d.lie import _se3 as se3
+from torch6d.lie._boundary import wrap
 
 
 class BackendChoice(NamedTuple):
@@ -63,25 +73,72 @@ class Tracker(nn.Module):
             dt: ``[..., T]`` (s), the time into each step, for layers that need it.
             active: ``[..., T]``, false for the padding of shorter tracks, where the belief stands still.
         """
-        inputs = Inputs.read(prior, measurements, increments, dt, active)
-        if inputs.shape[-1] == 0:
-            raise ValueError("measurements hold no time steps")
-        if self._choose(inputs).backend == "fused":
-            track, faults = run_fused(self.predict, self.update, inputs)  # type: ignore[arg-type]
-            if checking_values() and faults.any():
-                inputs.validate()  # the kernel knows only that something is wrong; this names it
-                _report_breakdown(faults)
-            return track
+        return self._run(self._read(prior, measurements, increments, dt, active))
 
+    @full_precision
+    def diagnose(
+        self,
+        prior: Belief,
+        measurements: Any,
+        increments: pp.LieTensor | None = None,
+        *,
+        dt: Tensor | float | None = None,
+        active: Tensor | None = None,
+    ) -> Diagnostics:
+        """Only the diagnostics of a call. With many extra states, that can save most of its memory."""
+        return self._run(
+            self._read(prior, measurements, increments, dt, active), keep_beliefs=False
+        ).diagnostics
+
+    @full_precision
+    def smooth(
+        self,
+        track: Track,
+        increments: pp.LieTensor | None = None,
+        *,
+        dt: Tensor | float | None = None,
+        active: Tensor | None = None,
+    ) -> Track:
+        """The Rauch-Tung-Striebel smoother, for a track and the motion inputs that made it.
+
+        It works for any prediction layer, and does not smooth across a restart.
+        """
+        if not isinstance(track, Track) or not track.batch_shape:
+            raise TypeError("track must be a tracker's result, with its time dimension")
+        inputs = Inputs.read(track[..., 0], track.diagnostics, increments, dt, active)
         if checking_values():
             inputs.validate()
+        restarted = track.diagnostics._fields.get("restarted")
+        fits = holds_motion(self.predict, inputs.increments, inputs.dt)
+        obstacle = (
+            self._obstacle(inputs, [track]) if fits else f"no kernel holds {type(self.predict).__name__}"
+        )
         with unchecked():
-            track = run_reference(self.predict, self.update, inputs)
-        if checking_values() and not prior.covariance.is_meta:
-            _report_breakdown(
-                ~(track._pose.sum((-2, -1)) + diagonal(track.covariance).sum((-2, -1))).isfinite()
+            if self._decide(obstacle).backend == "fused":
+                smoothed = smooth_joint(self.predict, track, inputs, restarted)
+            else:
+                smoothed = smooth_reference(
+                    self.predict, track, inputs.increments, inputs.dt, inputs.active, restarted
+                )
+        return _finite(smoothed)
+
+    def forecast(
+        self, belief: Belief, increments: pp.LieTensor | None = None, *, dt: Tensor | float | None = None
+    ) -> Belief:
+        """Predict ahead with no measurements: beliefs ``[..., T]`` for ``increments`` or ``dt`` ``[..., T]``."""
+        if increments is None and not (isinstance(dt, Tensor) and dt.ndim):
+            raise ValueError(
+                "forecast needs increments or dt with a time dimension; for one step, call the prediction layer"
             )
-        return track
+        check_belief("belief", belief)
+        like = belief.covariance
+        nothing = PoseMeasurement(
+            wrap(se3.identity(like)),
+            eye(6, like),
+            valid=torch.zeros((), dtype=torch.bool, device=like.device),
+        )
+        track = Tracker(self.predict, ErrorStateUpdate(), self.backend)(belief, nothing, increments, dt=dt)
+        return track._with(track._pose, track.joint_covariance)
 
     def choose_backend(
         self,
@@ -93,36 +150,102 @@ class Tracker(nn.Module):
         active: Tensor | None = None,
     ) -> BackendChoice:
         """Which path a call with these arguments takes, and why."""
-        return self._choose(Inputs.read(prior, measurements, increments, dt, active))
+        return self._choose(self._read(prior, measurements, increments, dt, active))
+
+    def _read(self, prior: Belief, *arguments: Any) -> Inputs:
+        check_belief("prior", prior)
+        inputs = Inputs.read(augmented(self.update, augmented(self.predict, prior)), *arguments)
+        if inputs.shape[-1] == 0:
+            raise ValueError("measurements hold no time steps")
+        return inputs
+
+    def _run(self, inputs: Inputs, *, keep_beliefs: bool = True) -> Track:
+        is_fused = self._choose(inputs).backend == "fused"
+        if is_fused and self._fits_pose_kernel(inputs):
+            track, faults = run_fused(self.predict, self.update, inputs)  # type: ignore[arg-type]
+            if checking_values() and faults.any():
+                inputs.validate()  # the kernel knows only that something is wrong; this names it
+                _report_breakdown(faults)
+            return track
+
+        if checking_values():
+            inputs.validate()
+            _check_links(self.update, inputs.measurements, "measurements")
+        with unchecked():
+            if is_fused:
+                track = run_joint(self.predict, self.update, inputs, keep_beliefs=keep_beliefs)
+            else:
+                track = run_reference(self.predict, self.update, inputs)
+        return _finite(track)
+
+    def _fits_pose_kernel(self, inputs: Inputs) -> bool:
+        parts = named_parts("measurements", inputs.measurements).values()
+        layers_fit = type(self.predict) is Odometry and type(self.update) in METHODS
+        return (
+            layers_fit
+            and not inputs.prior._static
+            and all(isinstance(part, PoseMeasurement) for part in parts)
+        )
 
     def _choose(self, inputs: Inputs) -> BackendChoice:
         if self.backend == "reference":
+            return self._decide(None)
+        if self._fits_pose_kernel(inputs) or (
+            holds_motion(self.predict, inputs.increments, inputs.dt)
+            and holds_update(self.update, inputs.measurements)
+        ):
+            return self._decide(self._obstacle(inputs, [inputs.prior, inputs.measurements]))
+        return self._decide(
+            f"no kernel holds {type(self.predict).__name__} with {type(self.update).__name__} on these inputs"
+        )
+
+    def _decide(self, obstacle: str | None) -> BackendChoice:
+        if self.backend == "reference":
             return BackendChoice("reference", "it was asked for")
-        obstacle = self._obstacle(inputs)
         if obstacle is None:
             return BackendChoice("fused", "these are built-in layers on the CPU")
         if self.backend == "fused":
             raise ValueError(f"backend='fused' cannot run this call: {obstacle}")
         return BackendChoice("reference", obstacle)
 
-    def _obstacle(self, inputs: Inputs) -> str | None:
-        layers = self.predict, self.update
-        parts = named_parts("measurements", inputs.measurements).values()
-        if type(layers[0]) is not Odometry or type(layers[1]) not in METHODS:
-            return f"no kernel holds {type(layers[0]).__name__} with {type(layers[1]).__name__}"
-        if not all(isinstance(part, PoseMeasurement) for part in parts):
-            return "the measurements are not all PoseMeasurements"
+    def _obstacle(self, inputs: Inputs, records: list[Any]) -> str | None:
+        """What keeps a call from a kernel that holds its layers."""
+        layers = [*self.predict.modules(), *self.update.modules()]
         if any(layer._forward_hooks or layer._forward_pre_hooks for layer in layers):
             return "a layer has hooks, which the kernel would skip"
-        if not inputs.prior.covariance.is_cpu:
+        if not inputs.prior.joint_covariance.is_cpu:
             return "the inputs are not on the CPU"
         if torch._C._are_functorch_transforms_active():
             return "a torch.func transform is active"
-        tensors = torch.utils._pytree.tree_leaves([inputs.prior, inputs.measurements, inputs.increments])
-        tensors.append(self.predict.covariance)
-        if torch.is_grad_enabled() and any(getattr(value, "requires_grad", False) for value in tensors):
+        live = [pose for layer in layers if isinstance(layer, Poses) for pose in layer._live]
+        tensors = [
+            *pytree.tree_leaves(records),
+            inputs.increments,
+            inputs.dt,
+            *self.parameters(),
+            *self.buffers(),
+            *live,
+        ]
+        if torch.is_grad_enabled() and any(value is not None and value.requires_grad for value in tensors):
             return "gradients are needed"
         return None
+
+
+def _check_links(update: nn.Module, measurement: Any, name: str) -> None:
+    """Check anchor and panel indices once, since the loop runs unchecked."""
+    if isinstance(update, UpdateChain) and isinstance(measurement, list | tuple):
+        for index, (layer, part) in enumerate(zip(update, measurement, strict=False)):
+            _check_links(layer, part, f"{name}[{index}]")
+    elif isinstance(update, Reacquire):
+        _check_links(update.update, measurement, name)
+    elif isinstance(update, ChannelUpdate):
+        update.layout.check(name, measurement)
+
+
+def _finite(track: Track) -> Track:
+    if checking_values() and not track.covariance.is_meta:
+        _report_breakdown(~(track._pose.sum((-2, -1)) + diagonal(track.covariance).sum((-2, -1))).isfinite())
+    return track
 
 
 def _report_breakdown(faults: Tensor) -> None:

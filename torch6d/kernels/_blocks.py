@@ -72,7 +72,7 @@ def _transpose(builder: Any, rows: list[Any]) -> list[Any]:
     return rows
 
 
-def _lane_pointers(target: Any, builder: Any, kind: Any, args: Any) -> list[Any]:
+def _lane_pointers(target: Any, builder: Any, kind: Any, args: Any, lanes: int = LANES) -> list[Any]:
     array = target.make_array(kind)(target, builder, args[0])
     shape, strides = cgutils.unpack_tuple(builder, array.shape), cgutils.unpack_tuple(builder, array.strides)
 
@@ -82,8 +82,28 @@ def _lane_pointers(target: Any, builder: Any, kind: Any, args: Any) -> list[Any]
 
     start = cgutils.pointer_add(builder, builder.gep(array.data, [args[3]]), offset(1, args[2]))
     return [
-        cgutils.pointer_add(builder, start, offset(0, builder.add(args[1], _INTP(i)))) for i in range(LANES)
+        cgutils.pointer_add(builder, start, offset(0, builder.add(args[1], _INTP(i)))) for i in range(lanes)
     ]
+
+
+@intrinsic
+def entry(_context: Any, array: Any, track: Any, step: Any) -> Any:
+    """``array[track, step]``. Without Numba's runtime, a compiled function cannot return a view."""
+    kind = types.Array(array.dtype, 1, "C")
+
+    def generate(target: Any, builder: Any, _signature: Any, args: Any) -> Any:
+        whole, view = (
+            target.make_array(array)(target, builder, args[0]),
+            target.make_array(kind)(target, builder),
+        )
+        (data,) = _lane_pointers(target, builder, array, [*args, _INTP(0)], 1)
+        size = builder.extract_value(whole.shape, 2)
+        target.populate_array(
+            view, data=data, shape=[size], strides=[whole.itemsize], itemsize=whole.itemsize, meminfo=None
+        )
+        return view._getvalue()
+
+    return kind(array, types.intp, types.intp), generate
 
 
 def _chunk_pointer(builder: Any, lane: Any, start: int, width: int) -> Any:

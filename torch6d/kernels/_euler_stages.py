@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from torch6d.kernels import _lie as lie
-from torch6d.kernels._graph import Node, floor, select, sqrt
+from torch6d.kernels._graph import Node, select, sqrt
 from torch6d.kernels._matrix import Array, choose, identity, sandwich, symmetrize, vector
 from torch6d.kernels._pose_stages import LINEAR, POSE, Parts
 from torch6d.kernels._stage import MATRIX, SCALAR, stage
@@ -48,7 +48,7 @@ def innovate_euler(mean: Array, measured: Array, raw: Array, valid: Node, is_inf
     coordinates = _coordinates(lie.normalize(choose(valid > 0, measured, lie.IDENTITY)))
     _, chart, inverse = _pose_and_charts(coordinates)
     innovation = coordinates - mean
-    innovation[3:] = [angle - 2 * math.pi * floor(angle / (2 * math.pi) + 0.5) for angle in innovation[3:]]
+    innovation[3:] = [lie.wrap_angle(angle) for angle in innovation[3:]]
     return innovation, sandwich(choose(is_information > 0, chart.T, inverse), symmetrize(raw)).ravel()
 
 

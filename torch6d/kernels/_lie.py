@@ -35,7 +35,7 @@ def _series_anywhere(square: Node) -> Array:
     near = square < math.pi**2
     far_square = select(near, 1.0, square)
     angle = sqrt(far_square)
-    reduced = angle - 2 * math.pi * floor(angle / (2 * math.pi) + 0.5)
+    reduced = wrap_angle(angle)
     f = _series(select(near, square, reduced * reduced))
     closed = [f[0], f[1] * reduced / angle]
     for n in range(4):
@@ -51,6 +51,10 @@ def _double_angle(half: Array, square: Node) -> Array:
 
 def hat(v: Array) -> Array:
     return np.array([[0.0, -v[2], v[1]], [v[2], 0.0, -v[0]], [-v[1], v[0], 0.0]], object)
+
+
+def wrap_angle(angle: Node) -> Node:
+    return angle - 2 * math.pi * floor(angle / (2 * math.pi) + 0.5)
 
 
 def _conjugate(q: Array) -> Array:

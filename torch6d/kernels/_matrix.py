@@ -95,25 +95,27 @@ def is_positive(raw: Array, slack: Node, *, allow_singular: Scalar) -> Node:
     return reduce(and_, symmetric) & all_positive(pivots) & all_finite(pivots)
 
 
-def log_pseudo_det(matrix: Array, threshold: Node, floor_ratio: Node) -> tuple[Node, Scalar]:
-    """The kernel's side of ``_linalg.log_pseudo_det``: pivoted Cholesky, then Gram-Schmidt."""
-    floor = floor_ratio * matrix.trace() + 1e-150
-    scale = np.repeat(vector(matrix[:3, :3].trace() + floor, matrix[3:, 3:].trace() + floor), 3)
-    free, rank = vector(*[1.0] * 6), 0.0
+def pivoted_root(
+    matrix: Array, precision: Array, blocks: tuple[int, ...] = (3, 3)
+) -> tuple[Array, Node, Scalar]:
+    """The kernel's side of ``_linalg.log_pseudo_det``: the root's columns as rows, that logarithm, the rank."""
+    size, threshold = len(matrix), precision[1]
+    floor = precision[2] * matrix.trace() + 1e-150
+    traces = [part.sum() + floor for part in np.split(matrix.diagonal(), np.cumsum(blocks)[:-1])]
+    scale, free, rank = np.repeat(vector(*traces), blocks), vector(*[1.0] * size), 0.0
+    columns, lengths = [], np.empty(size, object)
     basis: list[Array] = []
-    lengths: list[Node] = []
-    for _ in range(6):
-        largest, choice = threshold, vector(*[0.0] * 6)
-        for axis, size in enumerate(matrix.diagonal() / scale * free):
-            better = size > largest
-            largest, choice = choose(better, (size, identity(6)[axis]), (largest, choice))
+    for index in range(size):
+        largest, choice = threshold, vector(*[0.0] * size)
+        for axis, pivot in enumerate(matrix.diagonal() / scale * free):
+            largest, choice = choose(pivot > largest, (pivot, identity(size)[axis]), (largest, choice))
         keep = largest > threshold
         column = matrix @ choice * free
         column = column / sqrt(select(keep, column @ choice, 1.0))
-        matrix, free = matrix - np.outer(column, column), free - choice
-        for earlier, length in zip(basis, lengths, strict=True):
+        matrix, free, rank = matrix - np.outer(column, column), free - choice, rank + select(keep, 1.0, 0.0)
+        columns.append(column)
+        for earlier, length in zip(basis, lengths, strict=False):
             column = column - earlier * (earlier @ column / length)
         basis.append(column)
-        lengths.append(select(keep, column @ column, 1.0))
-        rank = rank + select(keep, 1.0, 0.0)
-    return log_product(vector(*lengths)), rank
+        lengths[index] = select(keep, column @ column, 1.0)
+    return np.array(columns), log_product(lengths), rank

@@ -8,7 +8,9 @@ from torch import Tensor
 
 from torch6d._checks import semidefinite_slack
 from torch6d._linalg import RANK_EPSILONS
+from torch6d.kernels._blocks import scratch
 from torch6d.kernels._pose_forward import FUSION, pose_forward
+from torch6d.kernels._stage import LANES
 
 
 @cache
@@ -43,7 +45,9 @@ def run_forward(
     # NumPy asks for huge pages, which makes fresh outputs several times cheaper than torch.empty's.
     outputs = [np.empty(shape, inputs[0].dtype) for shape in _output_shapes(tracks, steps, method)]
     settings = np.array(is_information), precision(dtype), method, tolerance, max_iterations
-    pose_forward(tracks, steps, len(is_information) + 1, *inputs, *settings, *outputs)
+    pose_forward(
+        tracks, steps, lambda: scratch(len(is_information) + 1), *inputs, *settings, *outputs, lanes=LANES
+    )
     return outputs
 
 

@@ -17,8 +17,8 @@ from torch6d.kernels._matrix import (
     inverse,
     is_positive,
     log_product,
-    log_pseudo_det,
     mirror_lower,
+    pivoted_root,
     sandwich,
     solve,
     symmetrize,
@@ -111,7 +111,7 @@ def absorb_information(linear: Parts, innovation: Array, raw: Array, valid: Node
     total, surprise = prior + information, innovation - correction
     step = solve(total, information @ surprise)
     nis = step @ prior @ step + (surprise - step) @ information @ (surprise - step)
-    log_det_information, rank = log_pseudo_det(information, precision[1], precision[2])
+    _, log_det_information, rank = pivoted_root(information, precision)
     log_determinant = log_product(factorize(covariance)[1] * factorize(total)[1]) - log_det_information
     updated = (correction + step, inverse(total), score + _score(nis, log_determinant, rank))
     return (choose(valid > 0, updated, linear),)

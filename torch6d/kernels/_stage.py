@@ -2,7 +2,8 @@
 
 A stage reads and writes *blocks*. A block holds one row for each number and one column for each of
 ``LANES`` tracks, always in float64. A stage is called as ``stage(inputs, outputs)``, with two tuples of
-blocks, and reads all of its inputs before it writes.
+blocks, and reads all of its inputs before it writes. A *scalar* stage works on one track, and its
+blocks are contiguous arrays.
 """
 
 from collections.abc import Callable, Iterator, Sequence
@@ -24,6 +25,7 @@ VECTOR = ir.VectorType(ir.DoubleType(), LANES)
 SCALAR, SYMMETRIC, MATRIX = "scalar", "symmetric 6×6", "6×6"
 Layout = Any
 
+_MOST_ROWS = 64
 _LOWER = np.tril_indices(6)
 _BINARY = {"add": "fadd", "sub": "fsub", "mul": "fmul"}
 _LLVM_FUNCTIONS = {"sqrt": "sqrt", "log": "log", "floor": "floor", "abs": "fabs"}
@@ -53,39 +55,43 @@ def _pack(value: Any) -> list[Scalar]:
 
 
 def _block_rows(block: int) -> list[Node]:
-    return [Node("input", block, row) for row in range(BLOCK_ROWS)]
+    return [Node("input", block, row) for row in range(_MOST_ROWS)]
 
 
-def row_pointer(builder: Any, block: Any, row: int) -> Any:
-    return builder.gep(builder.bitcast(block, VECTOR.as_pointer()), [ir.IntType(32)(row)])
+def row_pointer(builder: Any, block: Any, row: int, vector: Any = VECTOR) -> Any:
+    return builder.gep(builder.bitcast(block, vector.as_pointer()), [ir.IntType(32)(row)])
 
 
 def _instruction(builder: Any, op: str, args: list[Any]) -> Any:
+    vector = args[-1].type
     if op in _BINARY:  # fused multiply-adds are allowed, but nothing that would drop a NaN
         return getattr(builder, _BINARY[op])(*args, flags=["contract"])
     if op in _LLVM_FUNCTIONS:
-        name = f"llvm.{_LLVM_FUNCTIONS[op]}.v{LANES}f64"
+        name = f"llvm.{_LLVM_FUNCTIONS[op]}.v{vector.count}f64"
         return builder.call(
-            cgutils.get_or_insert_function(builder.module, ir.FunctionType(VECTOR, [VECTOR]), name), args
+            cgutils.get_or_insert_function(builder.module, ir.FunctionType(vector, [vector]), name), args
         )
     if op == "reciprocal":
-        return builder.fdiv(VECTOR([1.0] * LANES), *args)
+        return builder.fdiv(vector([1.0] * vector.count), *args)
     if op == "less":
         return builder.fcmp_ordered("<", *args)
     methods = {"neg": "fneg", "and": "and_", "or": "or_", "not": "not_", "select": "select"}
     return getattr(builder, methods[op])(*args)
 
 
-def _emit(function: Any, outputs: Sequence[Sequence[Scalar]]) -> None:
+def _emit(function: Any, outputs: Sequence[Sequence[Scalar]], lanes: int) -> None:
+    vector = ir.VectorType(ir.DoubleType(), lanes)
     builder = ir.IRBuilder(function.append_basic_block())
     values: dict[int, Any] = {}
 
     def value_of(node: Scalar) -> Any:
         if not isinstance(node, Node):
-            return VECTOR([float(node)] * LANES)
+            return vector([float(node)] * lanes)
         if node.serial not in values:  # inputs load at their first use, which eases register pressure
             block, row = node.args
-            values[node.serial] = builder.load(row_pointer(builder, function.args[block], row), align=8)
+            values[node.serial] = builder.load(
+                row_pointer(builder, function.args[block], row, vector), align=8
+            )
         return values[node.serial]
 
     for node in ancestors(row for block in outputs for row in block):
@@ -93,29 +99,32 @@ def _emit(function: Any, outputs: Sequence[Sequence[Scalar]]) -> None:
             values[node.serial] = _instruction(builder, node.op, [value_of(arg) for arg in node.args])
     results = [[value_of(row) for row in block] for block in outputs]
     for pointer, rows in zip(function.args[-len(outputs) :], results, strict=True):
-        if len(rows) > BLOCK_ROWS:
+        if lanes > 1 and len(rows) > BLOCK_ROWS:
             raise ValueError(f"{function.name} writes {len(rows)} rows into one block")
         for row, value in enumerate(rows):
-            builder.store(value, row_pointer(builder, pointer, row), align=8)
+            builder.store(value, row_pointer(builder, pointer, row, vector), align=8)
     builder.ret_void()
 
 
-def _callable(name: str, trace: Callable[[], tuple[int, list[list[Scalar]]]]) -> Any:
+def _callable(name: str, trace: Callable[[], tuple[int, list[list[Scalar]]]], lanes: int = LANES) -> Any:
     """An intrinsic for ``trace``, which gives the number of blocks in a call and the rows to write."""
 
     @intrinsic
     def call(_context: Any, inputs: Any, outputs: Any) -> Any:
-        def generate(_target: Any, builder: Any, _signature: Any, args: Any) -> None:
+        def generate(target: Any, builder: Any, _signature: Any, args: Any) -> None:
             blocks = [block for group in args for block in cgutils.unpack_tuple(builder, group)]
+            if lanes == 1:
+                arrays = zip([*inputs, *outputs], blocks, strict=True)
+                blocks = [target.make_array(array)(target, builder, value).data for array, value in arrays]
             kind = ir.FunctionType(ir.VoidType(), [block.type for block in blocks])
-            function = cgutils.get_or_insert_function(builder.module, kind, f"torch6d_{name}")
+            function = cgutils.get_or_insert_function(builder.module, kind, f"torch6d_{name}_{lanes}")
             if function.is_declaration:
                 expected, rows = trace()
                 if expected != len(blocks):
                     raise TypeError(f"{name} takes {expected} blocks, got {len(blocks)}")
                 function.linkage = "internal"
                 function.attributes.add("noinline")
-                _emit(function, rows)
+                _emit(function, rows, lanes)
             builder.call(function, blocks)
 
         return types.void(inputs, outputs), generate
@@ -131,12 +140,12 @@ def _trace(
         rows = _block_rows(block)
         remaining = iter(rows)
         arguments.append(_unpack(layout, remaining))
-        inputs.append(rows[: BLOCK_ROWS - len(list(remaining))])
+        inputs.append(rows[: _MOST_ROWS - len(list(remaining))])
     with np.errstate(all="ignore"):
         return inputs, [_pack(result) for result in routine(*arguments)]
 
 
-def stage(*layouts: Layout) -> Callable[[Callable[..., tuple[Any, ...]]], Any]:
+def stage(*layouts: Layout, lanes: int = LANES) -> Callable[[Callable[..., tuple[Any, ...]]], Any]:
     """Decorate a routine that takes one argument for each layout, and returns one value for each block."""
 
     def decorate(routine: Callable[..., tuple[Any, ...]]) -> Any:
@@ -144,7 +153,7 @@ def stage(*layouts: Layout) -> Callable[[Callable[..., tuple[Any, ...]]], Any]:
             outputs = _trace(routine, layouts)[1]
             return len(layouts) + len(outputs), outputs
 
-        call = _callable(routine.__name__, trace)
+        call = _callable(routine.__name__, trace, lanes)
         call.routine, call.layouts = routine, layouts
         return call
 

@@ -15,6 +15,7 @@ from torch6d.lie._groups import (
     right_jacobian_inverse,
     to_pypose,
 )
+from torch6d.lie._learnable import Poses
 from torch6d.lie._paper import (
     flip_paper_covariance,
     flip_paper_error,
@@ -25,6 +26,7 @@ from torch6d.lie._paper import (
 )
 
 __all__ = [
+    "Poses",
     "adjoint",
     "euler_angles",
     "exp",

@@ -16,6 +16,7 @@ from torch6d.radio._information import (
     remove_gains,
     tangent_information,
 )
+from torch6d.radio._measurement import ChannelMeasurement
 from torch6d.radio._scene import SPEED_OF_LIGHT, Scene, planar_array
 from torch6d.radio._signal import array_response, mean_signal
 
@@ -24,6 +25,7 @@ __all__ = [
     "SPEED_OF_LIGHT",
     "Beams",
     "Bound",
+    "ChannelMeasurement",
     "Scene",
     "angles_from_direction",
     "array_response",

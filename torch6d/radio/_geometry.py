@@ -8,13 +8,12 @@ from torch import Tensor
 
 from torch6d._checks import broadcast_batches, check_real, checking_values, require_pose
 from torch6d._linalg import block_matrix, cross, dot, eye, outer
+from torch6d._rules import COINCIDENT
 from torch6d.lie import _se3 as se3
 from torch6d.lie import _so3 as so3
 from torch6d.lie._boundary import plain_pose
 
 RANGE, DEPARTURE, ARRIVAL = slice(0, 1), slice(1, 4), slice(4, 7)
-# Closer than this (m) a link has no direction, and so carries no information.
-_COINCIDENT = 1e-6
 
 
 class Link(NamedTuple):
@@ -26,7 +25,7 @@ class Link(NamedTuple):
 def link(device: Tensor, anchor: Tensor) -> Link:
     seen = se3.between(anchor, device)
     offset, rotation = seen[..., :3], seen[..., 3:]
-    apart = ~(dot(offset, offset) < _COINCIDENT**2)
+    apart = ~(dot(offset, offset) < COINCIDENT**2)
     offset = torch.where(apart[..., None], offset, eye(3, offset)[0])
     distance = dot(offset, offset).sqrt()[..., None]
     departure = offset / distance

@@ -1,0 +1,38 @@
+"""Where the anchors stand and the panels sit."""
+
+import pypose as pp
+import torch
+from torch import nn
+
+from torch6d._checks import checking_values
+from torch6d.lie import Poses
+from torch6d.lie._boundary import wrap
+from torch6d.radio._measurement import ChannelMeasurement
+from torch6d.radio._residuals import Paths
+
+
+def _held(name: str, poses: pp.LieTensor | Poses) -> Poses:
+    held = poses if isinstance(poses, Poses) else Poses(poses, name=name)
+    if held.initial.ndim != 2 or len(held.initial) == 0:
+        raise ValueError(f"{name} must have shape [n, 7], got {list(held.initial.shape)}")
+    return held
+
+
+class Layout(nn.Module):
+    def __init__(self, anchor_poses: pp.LieTensor | Poses, panel_poses: pp.LieTensor | Poses | None) -> None:
+        super().__init__()
+        self.anchor_poses = _held("anchor_poses", anchor_poses)
+        like = self.anchor_poses.initial
+        at_origin = wrap(torch.eye(7, dtype=like.dtype, device=like.device)[6:])
+        self.panel_poses = _held("panel_poses", at_origin if panel_poses is None else panel_poses)
+        self.anchors, self.panels = len(like), len(self.panel_poses.initial)
+
+    def check(self, name: str, measurement: object) -> None:
+        if not isinstance(measurement, ChannelMeasurement):
+            raise TypeError(f"{name} must be a torch6d.ChannelMeasurement, got {type(measurement).__name__}")
+        if checking_values():
+            measurement._validate_indices(name, self.anchors, self.panels)
+
+    def paths(self, measurement: ChannelMeasurement) -> Paths:
+        like = measurement.parameters
+        return Paths.of(measurement, self.anchor_poses._plain(like), self.panel_poses._plain(like))

@@ -1,0 +1,233 @@
+"""Measured channel parameters."""
+
+from typing import ClassVar, Self
+
+import torch
+from torch import Tensor
+
+from torch6d._checks import (
+    UNIT_TOLERANCE,
+    broadcast_batches,
+    check_alike,
+    check_mask,
+    check_real,
+    check_shape,
+    require,
+    require_finite,
+    require_positive,
+)
+from torch6d._linalg import block_diagonal, eye, outer
+from torch6d._record import Record, pad_right
+from torch6d._rules import AZIMUTH, COSINES, ELEVATION, SIDED_COSINES, SPHERE
+from torch6d.radio._geometry import direction_from_angles
+
+Spread = Tensor | float
+
+
+class ChannelMeasurement(Record):
+    """Range, departure and arrival on some links, each of which joins an anchor to a panel of the device.
+
+    What is not measured has zero information. ``from_angles`` builds one from angles and standard
+    deviations. The attributes always have the candidate dimension.
+
+    Args:
+        parameters: ``[..., link, 7]``: range (m), departure vector, arrival vector.
+        information: ``[..., link, 7, 7]`` over those, as from ``radio.channel_information``.
+        valid: ``[..., link]``, false where there is no path. The other fields may hold NaN there.
+        anchor: ``[..., link]``, each link's index among the anchors; by default 0, 1, 2, …
+        panel: ``[..., link]``, each link's index among the panels; by default 0.
+        candidates: whether ``parameters``, ``information`` and ``valid`` have a dimension after ``link``,
+            for several paths of which at most one is direct.
+        cosines: whether the noise lies in a planar array's direction cosines, and not on the sphere; a
+            pair gives departure and arrival apart.
+        side_known: with ``cosines``, whether each vector is on its true side of the array. If not, its
+            mirror image counts as just as likely.
+    """
+
+    _EVENT_DIMS: ClassVar = {
+        "parameters": 3,
+        "information": 4,
+        "valid": 2,
+        "kind": 3,
+        "anchor": 1,
+        "panel": 1,
+    }
+
+    def __init__(
+        self,
+        parameters: Tensor,
+        information: Tensor,
+        *,
+        valid: Tensor | None = None,
+        anchor: Tensor | None = None,
+        panel: Tensor | None = None,
+        candidates: bool = False,
+        cosines: bool | tuple[bool, bool] = False,
+        side_known: bool = False,
+    ) -> None:
+        check_real("parameters", parameters, *[None] * (1 + candidates), 7)
+        check_alike("information", check_real("information", information, 7, 7), "parameters", parameters)
+        device = parameters.device
+        valid = (
+            torch.ones((), dtype=torch.bool, device=device) if valid is None else check_mask("valid", valid)
+        )
+        shapes = {
+            "parameters": parameters.shape[:-1],
+            "information": information.shape[:-2],
+            "valid": valid.shape,
+        }
+        paths = broadcast_batches(shapes)[-1 - candidates :]
+        if not candidates:
+            parameters, information, valid = (
+                parameters[..., None, :],
+                information[..., None, :, :],
+                valid[..., None],
+            )
+            paths = torch.Size([*paths, 1])
+        if 0 in paths:
+            raise ValueError("parameters must hold at least one link and candidate; mask it with valid=")
+
+        def widen(value: Tensor, *event: int) -> Tensor:
+            return value.expand(*value.shape[: max(0, value.ndim - 2 - len(event))], *paths, *event)
+
+        flags = (cosines, cosines) if isinstance(cosines, bool) else cosines
+        kind = torch.stack(
+            [
+                torch.full((), (SIDED_COSINES if side_known else COSINES) if flag else SPHERE, device=device)
+                for flag in flags
+            ]
+        )
+        self._fields = {
+            "parameters": widen(parameters, 7),
+            "information": widen(information, 7, 7),
+            "valid": widen(valid),
+            "kind": widen(kind, 2),
+        }
+        order = torch.arange(paths[0], device=device)
+        for name, index, default in (("anchor", anchor, order), ("panel", panel, 0 * order)):
+            index = default if index is None else check_shape(name, index, (paths[0],))
+            if index.dtype not in (torch.int32, torch.int64):
+                raise TypeError(f"{name} must hold integer indices, got dtype {index.dtype}")
+            self._fields[name] = index.long()
+        _ = self.batch_shape
+
+    @classmethod
+    def from_angles(
+        cls,
+        *,
+        range_m: Tensor | None = None,
+        aod_az: Tensor | None = None,
+        aod_el: Tensor | None = None,
+        aoa_az: Tensor | None = None,
+        aoa_el: Tensor | None = None,
+        range_std: Spread | None = None,
+        angle_std: Spread | tuple[Spread, ...] | None = None,
+        valid: Tensor | None = None,
+        anchor: Tensor | None = None,
+        panel: Tensor | None = None,
+        candidates: bool = False,
+    ) -> Self:
+        """From any of range (m) and departure and arrival angles (rad), ``[..., link]``. NaN is not measured.
+
+        Args:
+            angle_std: (rad) one value, or one for each of the four angles. Where a direction has both of
+                its angles, these are arcs on the sphere, so that its poles are not special.
+        """
+        named = {"range_m": range_m, "aod_az": aod_az, "aod_el": aod_el, "aoa_az": aoa_az, "aoa_el": aoa_el}
+        given = {name: check_real(name, value, None) for name, value in named.items() if value is not None}
+        if not given:
+            raise ValueError(f"give at least one of {', '.join(named)}")
+        shape = broadcast_batches({name: value.shape for name, value in given.items()})
+        like = next(iter(given.values()))
+        absent = like.new_full(shape, torch.nan)
+        spreads = range_std, *(angle_std if isinstance(angle_std, tuple) else [angle_std] * 4)
+        if len(spreads) != 5:
+            raise ValueError(f"angle_std must be one value or a tuple of four, got {len(spreads) - 1}")
+        values, weights, seen = [], [], []
+        for (name, value), std in zip(named.items(), spreads, strict=True):
+            std_name = "range_std" if name == "range_m" else "angle_std"
+            if value is not None and std is None:
+                raise ValueError(f"{name} needs {std_name}")
+            value = absent if value is None else value.expand(shape)
+            check_alike(name, value, next(iter(given)), like)
+            known = ~value.isnan() if valid is None else ~value.isnan() & check_mask("valid", valid)
+            std = torch.where(
+                known, torch.as_tensor(1.0 if std is None else std, dtype=like.dtype, device=like.device), 1.0
+            )
+            require(std_name, std.isfinite() & (std > 0), "must be finite and positive")
+            require(name, value.isfinite(), "is infinite", known)
+            values.append(torch.where(known, value, 0.0))
+            weights.append(known / std.square())
+            seen.append(known)
+
+        ends = [_direction(*values[i : i + 2], *weights[i : i + 2], *seen[i : i + 2]) for i in (1, 3)]
+        vectors, blocks, kinds = zip(*ends, strict=True)
+        made = cls(
+            torch.cat([values[0][..., None], *vectors], -1),
+            block_diagonal([pad_right(weights[0], 2), *blocks]),
+            valid=torch.stack(seen).any(0),
+            anchor=anchor,
+            panel=panel,
+            candidates=candidates,
+        )
+        kind = torch.stack(kinds, -1)
+        return made._replace(kind=kind if candidates else kind[..., None, :])
+
+    @property
+    def parameters(self) -> Tensor:
+        return self._fields["parameters"]
+
+    @property
+    def information(self) -> Tensor:
+        """``[..., link, candidate, 7, 7]``. A lone angle's is the first diagonal entry of its direction."""
+        return self._fields["information"]
+
+    @property
+    def valid(self) -> Tensor:
+        return self._fields["valid"]
+
+    @property
+    def anchor(self) -> Tensor:
+        return self._fields["anchor"]
+
+    @property
+    def panel(self) -> Tensor:
+        return self._fields["panel"]
+
+    def with_information(self, information: Tensor) -> Self:
+        """The same paths with other information ``[..., link, candidate, 7, 7]``, such as a network's."""
+        check_real("information", information, *self.information.shape[-4:])
+        return self._replace(information=information)
+
+    def _validate(self, name: str) -> None:
+        require_finite(f"{name}.parameters", self.parameters, 1, self.valid)
+        require_positive(f"{name}.information", self.information, self.valid, allow_singular=True)
+        length = self.parameters[..., 1:].unflatten(-1, (2, 3)).square().sum(-1)
+        unused = self.information.diagonal(dim1=-2, dim2=-1)[..., 1:].unflatten(-1, (2, 3)).sum(-1) == 0
+        unit = ((length - 1).abs() <= UNIT_TOLERANCE) | unused
+        require(f"{name}.parameters", unit.all(-1), "holds a direction that is not a unit vector", self.valid)
+
+    def _validate_indices(self, name: str, anchors: int, panels: int) -> None:
+        for field, count in (("anchor", anchors), ("panel", panels)):
+            index = self._fields[field]
+            complaint = f"is not an index among the {count} {field}s"
+            require(f"{name}.{field}", (index >= 0) & (index < count), complaint, self.valid.any(-1))
+
+
+def _direction(
+    azimuth: Tensor,
+    elevation: Tensor,
+    azimuth_weight: Tensor,
+    elevation_weight: Tensor,
+    has_azimuth: Tensor,
+    has_elevation: Tensor,
+) -> tuple[Tensor, Tensor, Tensor]:
+    """The vector, its information and its kind."""
+    east = direction_from_angles(azimuth + torch.pi / 2, 0 * elevation)
+    north = direction_from_angles(azimuth, elevation + torch.pi / 2)
+    both, first = (has_azimuth & has_elevation)[..., None], eye(3, azimuth)[0]
+    axes = torch.where(both, east, first), torch.where(both, north, first)
+    weighted = zip((azimuth_weight, elevation_weight), axes, strict=True)
+    by_azimuth, by_elevation = (pad_right(weight, 2) * outer(axis, axis) for weight, axis in weighted)
+    kind = torch.where(has_azimuth == has_elevation, SPHERE, torch.where(has_azimuth, AZIMUTH, ELEVATION))
+    return direction_from_angles(azimuth, elevation), by_azimuth + by_elevation, kind
