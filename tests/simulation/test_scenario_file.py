@@ -13,7 +13,10 @@ def load(tmp_path, text):
 def test_the_paper_file_is_the_preset():
     found, preset = load_scenario(ROOT / "configs/paper.yaml"), Scenario.paper()
     same_pose(found.route.pose, preset.route.pose)
-    close(run_study(found, 2).posterior.over_time(), run_study(preset, 2).posterior.over_time())
+    close(
+        run_study(found, 2).bounds["posterior"].over_time(),
+        run_study(preset, 2).bounds["posterior"].over_time(),
+    )
 
 
 def test_the_free_layout_example_is_consistent():

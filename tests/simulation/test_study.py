@@ -40,7 +40,7 @@ def test_errors_match_an_independent_model(power):
         found = study.estimators[name]
         assert (found.position_rmse_m, found.rotation_rmse_rad) == pytest.approx(expected, rel=0.08)
         assert name == "euler" or 0.9 < found.nees < 1.1
-    assert study.posterior.position_rmse_m == pytest.approx(EXPECTED[power]["fusion"][0], rel=0.05)
+    assert study.bounds["posterior"].position_rmse_m == pytest.approx(EXPECTED[power]["fusion"][0], rel=0.05)
 
 
 def test_a_run_depends_on_the_seed_and_its_number_alone():
@@ -74,5 +74,5 @@ def test_recorded_routes(name):
     assert gaps.norm(dim=-1).min() >= 10
     study = run_study(scenario, 4)
     assert study.estimators["fusion"].position_rmse_m == pytest.approx(
-        study.posterior.position_rmse_m, rel=0.25
+        study.bounds["posterior"].position_rmse_m, rel=0.25
     )

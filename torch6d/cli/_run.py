@@ -1,5 +1,6 @@
 """``torch6d run``."""
 
+from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -43,10 +44,31 @@ def choose_scenario(
 )
 @options.trajectory_options
 @click.option(
-    "--source", type=click.Choice(["pose"]), default="pose", help="What the receiver hands to the trackers."
+    "--source",
+    type=click.Choice(["pose", "channel"]),
+    default="pose",
+    help="What the receiver hands to the trackers.",
 )
 @options.power_option("Each anchor's transmit power.")
 @click.option("--runs", type=click.IntRange(1, options.MAX_RUNS), default=100, help="Monte Carlo runs.")
+@click.option("--unknown-velocity", is_flag=True, help="Track without odometry.")
+@click.option("--blockage", type=options.Finite(0, 1), help="The share of links with no path.")
+@click.option(
+    "--outliers", type=options.Finite(0, 1), help="The share of the other links that see only a reflection."
+)
+@click.option(
+    "--clock-drift",
+    type=options.Finite(0, 1e6),
+    metavar="M_S",
+    help="An unknown clock, whose drift has this standard deviation.",
+)
+@click.option(
+    "--outage",
+    type=options.Finite(0),
+    nargs=2,
+    metavar="START END",
+    help="Seconds between which nothing is heard.",
+)
 @options.seed_option
 @options.out_option("run")
 def run(
@@ -55,6 +77,11 @@ def run(
     source: str,
     power_dbm: float | None,
     runs: int,
+    unknown_velocity: bool,
+    blockage: float | None,
+    outliers: float | None,
+    clock_drift: float | None,
+    outage: tuple[float, float] | None,
     seed: int,
     out: Path,
     **reading: Any,
@@ -67,8 +94,14 @@ def run(
     from torch6d.simulation import run_study
 
     scenario, facts = choose_scenario(scenario_file, power_dbm, trajectory, **reading)
+    given = {"blockage": blockage, "outliers": outliers, "clock_drift_m_s": clock_drift, "outage_s": outage}
+    faults: Any = {name: value for name, value in given.items() if value is not None}
+    scenario = scenario.replace(
+        impairments=replace(scenario.impairments, **faults),
+        unknown_velocity=unknown_velocity or scenario.unknown_velocity,
+    )
     prepare_folder(out)
     with progress_bar("Runs", runs) as progress:
-        study = run_study(scenario, runs, seed=seed, progress=progress)
+        study = run_study(scenario, runs, source=source, seed=seed, progress=progress)
     settings = {"source": source, "power_dbm": float(scenario.scene.power_dbm), "runs": runs, "seed": seed}
     deliver(study_report(scenario, study, facts, settings), out)

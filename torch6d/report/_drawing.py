@@ -18,6 +18,7 @@ STYLES: dict[str, dict[str, Any]] = {
     "euler": {"label": "Euler EKF", "color": "#cc79a7", "linestyle": "-."},
     "smoother": {"label": "smoother", "color": "#009e73"},
     "direct": {"label": "direct", "color": "#d55e00"},
+    "snapshot_bound": {"label": "snapshot bound", "color": "#555555", "linestyle": (0, (1, 3))},
     "posterior": {"label": "posterior bound", "color": "black", "linestyle": ":"},
 }
 

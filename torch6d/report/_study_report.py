@@ -11,6 +11,7 @@ from torch6d.report._drawing import STYLES, legend_below, log_scale, panels, rou
 from torch6d.report._report import Plot, Report, Table, number
 from torch6d.simulation import Scenario, Statistics, Study
 
+_SOURCES = {"pose": "poses drawn at the bound", "channel": "ranges and directions drawn at their bound"}
 _QUANTITIES = ("position", "m"), ("rotation", "rad")
 
 
@@ -19,7 +20,7 @@ def scene_facts(scenario: Scenario) -> dict[str, str]:
     serving = scenario.serving_anchors or scene.anchors
     heard = f", of which the nearest {serving} are heard" if serving < scene.anchors else ""
     return {
-        "Anchors": f"{scene.anchors}{heard}; clock {'unknown' if scenario.clock_bias else 'known'}",
+        "Anchors": f"{scene.anchors}{heard}; clock {'unknown' if scenario.has_clock else 'known'}",
         "Radio": f"{scene.carrier_hz / 1e9:g} GHz, {scene.subcarriers} subcarriers "
         f"{scene.subcarrier_spacing_hz / 1e3:g} kHz apart, {scene.transmissions} transmissions",
     }
@@ -72,9 +73,10 @@ def _notes(study: Study) -> list[str]:
     if snapshot is None:
         return []
     notes = []
-    if snapshot.coverage < 1:
+    if snapshot.coverage < 0.999:
         notes.append(
-            f"Only {snapshot.coverage:.1%} of the snapshots give a whole pose; the snapshot's errors count only those."
+            f"Only {snapshot.coverage:.1%} of the snapshots give a whole, consistent pose; "
+            "the snapshot's errors count only those."
         )
     if snapshot.rotation_rmse_rad > 1:
         notes.append(
@@ -83,33 +85,58 @@ def _notes(study: Study) -> list[str]:
     return notes
 
 
+def _row(name: str, found: Statistics, is_estimator: bool) -> list[str]:
+    lost = f"{found.lost:.1%}" if is_estimator and name != "snapshot" else "–"
+    return [
+        STYLES[name]["label"],
+        *map(number, [*_rmse(found).values(), found.nees if is_estimator else None]),
+        lost,
+    ]
+
+
+def _inputs(scenario: Scenario, source: str) -> str:
+    faults = scenario.impairments
+    parts = {
+        _SOURCES[source]: True,
+        "no odometry" if scenario.unknown_velocity else "odometry": True,
+        f"{faults.blockage:.0%} of links blocked": faults.blockage,
+        f"{faults.outliers:.0%} of the rest only reflections": faults.outliers,
+        f"clock drift {faults.clock_drift_m_s:g} m/s": faults.clock_drift_m_s,
+        "an outage from {:g} to {:g} s".format(*faults.outage_s or (0, 0)): faults.outage_s,
+    }
+    return "; ".join(text for text, applies in parts.items() if applies)
+
+
 def study_report(scenario: Scenario, study: Study, facts: dict[str, str], settings: dict[str, Any]) -> Report:
     estimators = {name: found for name, found in study.estimators.items() if found.coverage > 0}
-    time, runs = scenario.route.elapsed[1:], study.posterior.runs
+    time, runs = scenario.route.elapsed[1:], study.bounds["posterior"].runs
+    bounds = {name: found for name, found in study.bounds.items() if found.coverage > 0}
+    curves = estimators | {
+        name.replace("snapshot", "snapshot_bound"): found for name, found in bounds.items()
+    }
     metrics: dict[str, Any] = {
-        "estimators": {name: {**_rmse(found), "nees": found.nees} for name, found in estimators.items()},
-        "bounds": {"posterior": _rmse(study.posterior)},
+        "estimators": {
+            name: {**_rmse(found), "nees": found.nees, "lost": found.lost, "coverage": found.coverage}
+            for name, found in estimators.items()
+        },
+        "bounds": {name: _rmse(found) for name, found in bounds.items()},
         "settings": {**settings, "steps": scenario.steps, "backend": study.backend},
     }
-    rows = [
-        [
-            STYLES[name]["label"],
-            *[number(row.get(key)) for key in ("position_rmse_m", "rotation_rmse_rad", "nees")],
-        ]
-        for name, row in {**metrics["estimators"], **metrics["bounds"]}.items()
-    ]
+    rows = [_row(name, found, name in estimators) for name, found in curves.items()]
     facts = {
         **facts,
         "Runs": f"{runs:,} of {scenario.steps:,} steps, seed {settings['seed']}, on the {study.backend} path",
         "Power": f"{float(scenario.scene.power_dbm):g} dBm",
         **scene_facts(scenario),
+        "Inputs": _inputs(scenario, settings["source"]),
     }
     table = Table(
         "Errors over all runs and steps",
-        ["estimator", "position RMSE (m)", "rotation RMSE (rad)", "NEES ÷ 6"],
+        ["estimator", "position RMSE (m)", "rotation RMSE (rad)", "NEES ÷ 6", "lost"],
         rows,
         "NEES ÷ 6 is 1 when an estimator's covariance matches its errors, and above 1 when it is overconfident. "
-        "The posterior bound is the least error of any filter, to first order.",
+        "The posterior bound is the least error of any filter, to first order. "
+        "A run is lost if it ends more than 1 m or 0.3 rad off.",
     )
     route = route_figure(
         strip(scenario.route.pose),
@@ -122,7 +149,7 @@ def study_report(scenario: Scenario, study: Study, facts: dict[str, str], settin
         Plot(
             "rmse",
             "Error over time",
-            _rmse_figure(time, {**estimators, "posterior": study.posterior}),
+            _rmse_figure(time, curves),
             "Root mean square over the runs.",
         ),
         Plot("cdf", "Error distribution", _cdf_figure(estimators), "All runs and steps together."),

@@ -2,12 +2,13 @@
 
 from torch6d.simulation._placement import place_anchors
 from torch6d.simulation._runs import Simulation, simulate
-from torch6d.simulation._scenario import Scenario
+from torch6d.simulation._scenario import Impairments, Scenario
 from torch6d.simulation._scenario_file import load_scenario
 from torch6d.simulation._statistics import Statistics
 from torch6d.simulation._study import Study, run_study
 
 __all__ = [
+    "Impairments",
     "Scenario",
     "Simulation",
     "Statistics",

@@ -38,7 +38,7 @@ def power_scaling(from_dbm: float) -> Tensor:
 def bounds_against_power(scenario: Scenario, streams: Streams) -> dict[str, Tensor]:
     """At the route's start, ``[power, 4]``: the RMS over beam draws, and the 5%, 50% and 95% points."""
 
-    def compute(scene: Scene, pose: Tensor, beams: Beams) -> Tensor:
+    def compute(scene: Scene, pose: Tensor, beams: Beams, _: Streams) -> Tensor:
         bound = ICRB(scene, clock_bias=scenario.clock_bias)(wrap(pose), beams)
         constrained = ccrb(scene, wrap(pose), beams, clock_bias=scenario.clock_bias)
         return torch.stack([bound.peb, bound.rmeb, diagonal(constrained)[..., 3:].sum(-1).sqrt()], -1)

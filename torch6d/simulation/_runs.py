@@ -2,15 +2,23 @@
 
 from collections.abc import Callable, Sequence
 from functools import lru_cache
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import pypose as pp
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from torch6d._checks import check_count, unchecked
 from torch6d._linalg import cholesky, generalized_inverse, matvec
-from torch6d.filters import Belief, PoseMeasurement
+from torch6d.filters import (
+    Belief,
+    Clock,
+    ConstantVelocity,
+    Odometry,
+    PoseMeasurement,
+    PredictionChain,
+    Tracker,
+)
 from torch6d.lie import _se3 as se3
 from torch6d.lie._boundary import strip, wrap
 from torch6d.radio import Beams, Scene, channel_information
@@ -19,9 +27,11 @@ from torch6d.radio._geometry import anchor_links, link_jacobian
 from torch6d.radio._information import chain
 from torch6d.simulation._random import Streams
 from torch6d.simulation._scenario import Scenario
+from torch6d.simulation._statistics import Errors
 
 # Beam weights drawn at once: about what a CPU's cache holds.
 _WEIGHTS_AT_ONCE = 1_000_000
+_CLOCK_BIAS_STD_M = 10.0
 
 
 class Simulation(NamedTuple):
@@ -34,33 +44,81 @@ class Simulation(NamedTuple):
 
 
 class Motion(NamedTuple):
+    """The route is the truth in every run; the noise goes into what the tracker is told."""
+
     truth: Tensor  # [T, 7]
-    true_increments: Tensor  # [T, 7]
     dt: Tensor  # [T]
+    predict: nn.Module
     start: Belief  # at the true first pose
     prior: Belief  # [run]
-    increments: pp.LieTensor  # [run, T]
+    true_increments: pp.LieTensor | None  # [T]
+    increments: pp.LieTensor | None  # [run, T]
+    clock: Tensor  # [run, T], what the clock adds to the ranges
+    heard: Tensor  # [run, T, link]
+
+    def posterior_bound(self, update: nn.Module, exact: Any) -> Errors:
+        """The filter's own recursion along the true route, on measurements without noise."""
+        track = Tracker(self.predict, update)(self.start, exact, self.true_increments, dt=self.dt)
+        return Errors.of_bound(track.covariance)
 
 
 def true_route(scenario: Scenario, device: torch.device) -> Tensor:
     return strip(scenario.route.pose).to(device, torch.float64)
 
 
-def draw_motion(scenario: Scenario, streams: Streams) -> Motion:
-    """The route is the truth in every run; the noise goes into what the tracker is told."""
-    route = true_route(scenario, streams.device)
-    steps = se3.between(route[:-1], route[1:])
+def _matched_constant_velocity(steps: Tensor, dt: Tensor) -> ConstantVelocity:
+    """As noisy as the route's accelerations, and so that its sharp manoeuvres stay inside a gate."""
+    twists = se3.log(steps) / dt[:, None]
+    jumps = (twists.diff(dim=0, prepend=twists[:1]) / dt[:, None].sqrt()).view(-1, 2, 3).norm(dim=-1)
+    std = torch.maximum((jumps.square().mean(0) / 3).sqrt(), jumps.quantile(0.995, dim=0) / 3)
+    return ConstantVelocity(std.clamp(min=1e-3).repeat_interleave(3))
+
+
+def draw_motion(scenario: Scenario, streams: Streams, *, clock: bool = True) -> Motion:
+    route, faults = true_route(scenario, streams.device), scenario.impairments
+    steps, time = se3.between(route[:-1], route[1:]), scenario.route.elapsed.to(route)
     process_std, prior_std = route.new_tensor(scenario.process_std), route.new_tensor(scenario.prior_std)
-    increments = se3.retract(steps, -process_std * streams.normal("odometry", scenario.steps, 6))
     start = Belief(wrap(route[0]), torch.diag(prior_std**2))
     prior = Belief(wrap(se3.retract(route[0], -prior_std * streams.normal("prior", 6))), start.covariance)
-    return Motion(route[1:], steps, scenario.route.elapsed.diff().to(route), start, prior, wrap(increments))
+    predict: nn.Module = Odometry(process_std)
+    increments = [
+        wrap(steps),
+        wrap(se3.retract(steps, -process_std * streams.normal("odometry", scenario.steps, 6))),
+    ]
+    if scenario.unknown_velocity:
+        predict, increments = _matched_constant_velocity(steps, time.diff()), [None, None]
+
+    offset = route.new_zeros(1, scenario.steps)
+    if clock and scenario.has_clock:
+        spread = route.new_tensor([_CLOCK_BIAS_STD_M, faults.clock_drift_m_s])
+        bias, drift = (spread * streams.normal("clock", 2)).split(1, -1)
+        offset = bias + drift * time[1:]
+        predict = PredictionChain(predict, Clock(0 * spread, initial_std=spread.clamp(min=1e-4)))
+    heard = (
+        streams.uniform("blockage", scenario.steps, scenario._scene_at(route[:1]).anchors) >= faults.blockage
+    )
+    if faults.outage_s:
+        heard = heard & ~((time[1:] > faults.outage_s[0]) & (time[1:] <= faults.outage_s[1]))[:, None]
+    return Motion(
+        route[1:],
+        time.diff(),
+        predict.to(route.device),
+        start,
+        prior,
+        increments[0],
+        increments[1],
+        offset,
+        heard,
+    )
 
 
 def over_random_beams(
-    scenario: Scenario, poses: Tensor, streams: Streams, compute: Callable[[Scene, Tensor, Beams], Tensor]
+    scenario: Scenario,
+    poses: Tensor,
+    streams: Streams,
+    compute: Callable[[Scene, Tensor, Beams, Streams], Tensor],
 ) -> Tensor:
-    """``compute(scene, poses, beams)`` as ``[run, T, ...]``, with few beams in memory at once."""
+    """``compute(scene, poses, beams, streams)`` as ``[run, T, ...]``, with few beams in memory at once."""
     scene = scenario._scene_at(poses[:1])
     at_once = max(1, _WEIGHTS_AT_ONCE // (scene.anchors * scene.transmissions * sum(element_counts(scene))))
     runs_at_once, columns = min(at_once, len(streams), 16), []
@@ -69,13 +127,13 @@ def over_random_beams(
             scene = scenario._scene_at(part)
             groups = (streams[i : i + runs_at_once] for i in range(0, len(streams), runs_at_once))
             columns.append(
-                torch.cat([compute(scene, part, group.beams(scene, len(part))) for group in groups])
+                torch.cat([compute(scene, part, group.beams(scene, len(part)), group) for group in groups])
             )
     return torch.cat(columns, 1)
 
 
 def draw_pose_information(scenario: Scenario, poses: Tensor, streams: Streams) -> Tensor:
-    def compute(scene: Scene, part: Tensor, beams: Beams) -> Tensor:
+    def compute(scene: Scene, part: Tensor, beams: Beams, _: Streams) -> Tensor:
         jacobian = link_jacobian(anchor_links(wrap(part), scene.anchor_poses))
         return chain(jacobian, channel_information(scene, wrap(part), beams), scenario.clock_bias)
 
@@ -83,19 +141,20 @@ def draw_pose_information(scenario: Scenario, poses: Tensor, streams: Streams) -
 
 
 @lru_cache(maxsize=1)
-def _shared_along_route(
-    draw: Callable[..., Tensor], scenario: Scenario, seed: int, device: torch.device
-) -> Tensor:
+def _shared_along_route(scenario: Scenario, seed: int, device: torch.device) -> Tensor:
     with torch.no_grad():
-        return draw(scenario, true_route(scenario, device)[1:], Streams(seed, [0], device))
+        return draw_pose_information(scenario, true_route(scenario, device)[1:], Streams(seed, [0], device))
 
 
-def along_route(draw: Callable[..., Tensor], scenario: Scenario, streams: Streams) -> Tensor:
-    """``draw(scenario, poses, streams)`` at every step, ``[run, T, ...]``."""
+def along_route(scenario: Scenario, streams: Streams) -> Tensor:
+    """Pose information at every step, ``[run, T, 6, 6]``."""
     if scenario.shared_beams:
-        shared = _shared_along_route(draw, scenario, streams.seed, streams.device)
-        return shared.clone().expand(len(streams), *shared.shape[1:])
-    return draw(scenario, true_route(scenario, streams.device)[1:], streams)
+        return (
+            _shared_along_route(scenario, streams.seed, streams.device)
+            .clone()
+            .expand(len(streams), -1, -1, -1)
+        )
+    return draw_pose_information(scenario, true_route(scenario, streams.device)[1:], streams)
 
 
 def draw_poses(
@@ -121,8 +180,8 @@ def simulate(
         noise_scale: how many times the bound the real noise is. The measurements still state the bound.
     """
     streams = Streams(check_count("seed", seed, least=0), run_numbers(runs))
-    motion = draw_motion(scenario, streams)
-    information = along_route(draw_pose_information, scenario, streams)
+    motion = draw_motion(scenario, streams, clock=False)
+    information = along_route(scenario, streams)
     poses, _ = draw_poses(motion.truth, information, streams, noise_scale)
     measurements = PoseMeasurement(wrap(poses), information=information)
     return Simulation(wrap(motion.truth.expand_as(poses)), motion.prior, measurements, motion.increments)

@@ -2,11 +2,12 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import KW_ONLY, dataclass, replace
+from dataclasses import KW_ONLY, dataclass, field, replace
 from typing import Any
 
 import pypose as pp
 import torch
+from scipy.spatial import KDTree
 from torch import Tensor
 
 from torch6d._checks import check_count, check_positive
@@ -45,6 +46,31 @@ def paper_route() -> Trajectory:
     return route_from_segments(start, 0.5, segments)
 
 
+@dataclass(frozen=True, kw_only=True)
+class Impairments:
+    """What goes wrong on the links, at each step independently.
+
+    Args:
+        blockage: the share of links with no path.
+        outliers: the share of the other links on which a reflection replaces the direct path.
+        clock_drift_m_s: the standard deviation of the clock's drift; above 0, the clock is unknown.
+        outage_s: a start and an end, in seconds along the route, between which nothing is heard.
+    """
+
+    blockage: float = 0.0
+    outliers: float = 0.0
+    clock_drift_m_s: float = 0.0
+    outage_s: tuple[float, float] | None = None
+
+    def __post_init__(self) -> None:
+        for name in ("blockage", "outliers"):
+            if not 0 <= getattr(self, name) <= 1:
+                raise ValueError(f"{name} must be a share from 0 to 1, got {getattr(self, name)!r}")
+        check_positive("clock_drift_m_s", self.clock_drift_m_s, allow_zero=True)
+        if self.outage_s is not None and not self.outage_s[0] < self.outage_s[1]:
+            raise ValueError(f"outage_s must be a start and a later end, got {self.outage_s!r}")
+
+
 @dataclass(frozen=True, eq=False)
 class Scenario:
     """An experiment.
@@ -56,7 +82,9 @@ class Scenario:
         clock_bias: whether the device's clock offset is unknown.
         serving_anchors: if set, only that many of the nearest anchors are heard at each step.
         shared_beams: whether all runs use one sequence of random beams. On a long route that averages
-            over beams just as well, for far less work.
+            over beams just as well, for far less work. It applies to pose measurements.
+        unknown_velocity: whether the trackers go without odometry. They then use ``ConstantVelocity``,
+            with the noise that the route's own accelerations have.
     """
 
     scene: Scene
@@ -67,6 +95,8 @@ class Scenario:
     clock_bias: bool = False
     serving_anchors: int | None = None
     shared_beams: bool = False
+    unknown_velocity: bool = False
+    impairments: Impairments = field(default_factory=Impairments)
 
     def __post_init__(self) -> None:
         if len(self.route.time_ns) < 2:
@@ -107,11 +137,22 @@ class Scenario:
     def steps(self) -> int:
         return len(self.route.time_ns) - 1
 
+    @property
+    def has_clock(self) -> bool:
+        """Whether the trackers must estimate the clock."""
+        return self.clock_bias or self.impairments.clock_drift_m_s > 0
+
+    def _serving_at(self, poses: Tensor) -> Tensor | None:
+        """The anchors ``[..., link]`` heard from plain poses ``[...]``, or None for all."""
+        if self.serving_anchors is None or self.serving_anchors >= self.scene.anchors:
+            return None
+        tree = KDTree(strip(self.scene.anchor_poses)[:, :3].numpy(force=True))
+        nearest = tree.query(poses[..., :3].numpy(force=True), list(range(1, self.serving_anchors + 1)))[1]
+        return torch.from_numpy(nearest).to(poses.device)
+
     def _scene_at(self, poses: Tensor) -> Scene:
         """The scene as heard from plain poses ``[...]``: with serving anchors, its anchors are batched."""
-        if self.serving_anchors is None or self.serving_anchors >= self.scene.anchors:
+        nearest = self._serving_at(poses)
+        if nearest is None:
             return self.scene
-        anchors = strip(self.scene.anchor_poses).to(poses)
-        distance = (poses[..., None, :3] - anchors[:, :3]).norm(dim=-1)
-        nearest = distance.topk(self.serving_anchors, largest=False).indices
-        return self.scene.replace(anchor_poses=wrap(anchors[nearest]))
+        return self.scene.replace(anchor_poses=wrap(strip(self.scene.anchor_poses).to(poses)[nearest]))

@@ -15,7 +15,7 @@ from torch6d.io._yaml import Section, load_yaml
 from torch6d.lie import pose_from_euler
 from torch6d.radio import Scene, planar_array
 from torch6d.simulation import _scenario as presets
-from torch6d.simulation._scenario import Scenario, paper_route, route_from_segments
+from torch6d.simulation._scenario import Impairments, Scenario, paper_route, route_from_segments
 
 MAX_ELEMENTS = 16_384
 MAX_STEPS = 10_000_000
@@ -105,6 +105,13 @@ class _Std(Section):
     rotation_rad: Spread
 
 
+class _Impairments(Section):
+    blockage: float = Field(default=0.0, ge=0, le=1)
+    outliers: float = Field(default=0.0, ge=0, le=1)
+    clock_drift_m_s: float = Field(default=0.0, ge=0, le=1e6)
+    outage_s: Annotated[tuple[float, float], Field(strict=False)] | None = None
+
+
 class _File(Section):
     version: Literal[1] = 1
     radio: _Radio = _Radio()
@@ -114,6 +121,8 @@ class _File(Section):
     serving_anchors: int | None = Field(default=None, ge=1)
     shared_beams: bool | None = None
     clock_bias: bool = False
+    unknown_velocity: bool = False
+    impairments: _Impairments = _Impairments()
     route: _Route | None = None
     trajectory: str | None = None
     process_std: _Std | None = None
@@ -160,6 +169,8 @@ def load_scenario(path: PathLike, *, route: Trajectory | None = None) -> Scenari
         scenario = base.replace(
             scene=_scene(file, base.scene),
             clock_bias=file.clock_bias,
+            unknown_velocity=file.unknown_velocity,
+            impairments=Impairments(**file.impairments.model_dump()),
             shared_beams=is_recorded if file.shared_beams is None else file.shared_beams,
             serving_anchors=file.serving_anchors or base.serving_anchors,
             **{name: std.translation_m + std.rotation_rad for name, std in spreads.items() if std},

@@ -12,6 +12,7 @@ from torch6d.filters import Belief
 from torch6d.lie import _se3 as se3
 
 _DECADES, _BINS_IN_DECADE = (-8, 6), 100
+LOST_M, LOST_RAD = 1.0, 0.3
 
 
 class Errors(NamedTuple):
@@ -47,6 +48,7 @@ class Statistics:
 
     _sums: Tensor  # [4, T]: squared position error, squared rotation error, NEES, count
     _histograms: Tensor  # [2, bin], of the errors' logarithms
+    _lost: int
     runs: int
 
     @classmethod
@@ -57,11 +59,15 @@ class Statistics:
         bins = (_DECADES[1] - _DECADES[0]) * _BINS_IN_DECADE
         places = (values[:2, errors.defined.cpu()].log10() / 2 - _DECADES[0]) * _BINS_IN_DECADE
         histograms = [row.clamp(0, bins - 1).long().bincount(minlength=bins) for row in places]
-        return cls(values.sum(1), torch.stack(histograms), len(errors.nees))
+        lost = (values[0, :, -1] > LOST_M**2) | (values[1, :, -1] > LOST_RAD**2)
+        return cls(values.sum(1), torch.stack(histograms), int(lost.sum()), len(errors.nees))
 
     def __add__(self, other: "Statistics") -> "Statistics":
         return Statistics(
-            self._sums + other._sums, self._histograms + other._histograms, self.runs + other.runs
+            self._sums + other._sums,
+            self._histograms + other._histograms,
+            self._lost + other._lost,
+            self.runs + other.runs,
         )
 
     def _mean(self, row: int) -> float:
@@ -84,6 +90,11 @@ class Statistics:
     def coverage(self) -> float:
         """The share of steps with an estimate."""
         return float(self._sums[3].mean() / self.runs)
+
+    @property
+    def lost(self) -> float:
+        """The share of runs that end more than 1 m or 0.3 rad off."""
+        return self._lost / self.runs
 
     def over_time(self) -> Tensor:
         """``[3, T]``: position RMSE (m), rotation RMSE (rad) and NEES; NaN where no run has an estimate."""

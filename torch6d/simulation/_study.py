@@ -6,40 +6,62 @@ from dataclasses import dataclass
 import pypose as pp
 import torch
 
-from torch6d._checks import check_count
+from torch6d._checks import check_choice, check_count
 from torch6d.lie._boundary import wrap
+from torch6d.simulation._channel_source import evaluate_channels
 from torch6d.simulation._pose_source import evaluate_poses
 from torch6d.simulation._random import Streams
 from torch6d.simulation._scenario import Scenario
 from torch6d.simulation._statistics import Statistics
 
-_STEPS_IN_CHUNK = 100_000
+# Each source's routine, and how many steps of it are held in memory at once.
+_SOURCES = {"pose": (evaluate_poses, 100_000), "channel": (evaluate_channels, 20_000)}
 
 
 @dataclass(frozen=True, eq=False)
 class Study:
-    """Each estimator's errors, the posterior bound, the first run's track, and the path that ran."""
+    """Each estimator's errors; the ``"posterior"`` and ``"snapshot"`` bounds; the first run's track."""
 
     estimators: dict[str, Statistics]
-    posterior: Statistics
+    bounds: dict[str, Statistics]
     example: pp.LieTensor
     backend: str
+
+    def __add__(self, other: "Study") -> "Study":
+        pairs = (self.estimators, other.estimators), (self.bounds, other.bounds)
+        estimators, bounds = (
+            {name: found + theirs[name] for name, found in ours.items()} for ours, theirs in pairs
+        )
+        return Study(estimators, bounds, self.example, self.backend)
 
 
 @torch.no_grad()
 def run_study(
-    scenario: Scenario, runs: int = 100, *, seed: int = 0, progress: Callable[[int], None] | None = None
+    scenario: Scenario,
+    runs: int = 100,
+    *,
+    source: str = "pose",
+    seed: int = 0,
+    progress: Callable[[int], None] | None = None,
 ) -> Study:
-    """Run every estimator on a scenario. ``progress`` is told how many runs are done."""
+    """Run every estimator on a scenario.
+
+    Args:
+        source: what the receiver hands over: ``"pose"`` or ``"channel"``.
+        progress: is told how many runs are done.
+    """
+    check_choice("source", source, list(_SOURCES))
     check_count("seed", seed, least=0)
-    chunk, totals = max(1, _STEPS_IN_CHUNK // scenario.steps), {}  # type: ignore[var-annotated]
+    evaluate, steps = _SOURCES[source]
+    chunk, total = max(1, steps // scenario.steps), None
     for start in range(0, check_count("runs", runs), chunk):
-        outcome = evaluate_poses(scenario, Streams(seed, range(start, min(start + chunk, runs))))
-        if start == 0:
-            example = outcome.example
-        for name, errors in outcome.errors.items():
-            totals[name] = totals[name] + Statistics._of(errors) if start else Statistics._of(errors)
+        outcome = evaluate(scenario, Streams(seed, range(start, min(start + chunk, runs))))
+        estimators, bounds = (
+            {name: Statistics._of(errors) for name, errors in part.items()} for part in outcome[:2]
+        )
+        study = Study(estimators, bounds, wrap(outcome.example.cpu()), outcome.backend)
+        total = study if total is None else total + study
         if progress:
             progress(min(start + chunk, runs))
-    posterior = totals.pop("posterior")
-    return Study(totals, posterior, wrap(example), outcome.backend)
+    assert total is not None
+    return total
