@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -35,6 +35,11 @@ def progress_bar(label: str, total: int) -> Iterator[Callable[[int], None]]:
     with Progress(*columns, console=console, transient=True, disable=not console.is_terminal) as bar:
         task = bar.add_task(label, total=total)
         yield lambda done: bar.update(task, completed=done)
+
+
+def working(label: str) -> AbstractContextManager[Any]:
+    """A spinner, for work whose length is not known."""
+    return Console(stderr=True).status(label)
 
 
 def deliver(report: "Report", out: Path, more_files: Mapping[str, str | bytes] | None = None) -> None:

@@ -1,6 +1,18 @@
 """Readers and writers for the files that users bring."""
 
+from torch6d.io._devices import NamedPoses, read_anchors, read_panels
+from torch6d.io._paths import Recording, read_paths
 from torch6d.io._text import FileError
 from torch6d.io._trajectory import Trajectory, format_tum, read_trajectory
 
-__all__ = ["FileError", "Trajectory", "format_tum", "read_trajectory"]
+__all__ = [
+    "FileError",
+    "NamedPoses",
+    "Recording",
+    "Trajectory",
+    "format_tum",
+    "read_anchors",
+    "read_panels",
+    "read_paths",
+    "read_trajectory",
+]

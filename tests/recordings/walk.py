@@ -1,0 +1,49 @@
+"""A walk through a hall with one anchor: range and azimuths, reflections, and gaps in the direct path."""
+
+import numpy as np
+
+ANCHOR = np.array([2.0, 3.0])
+WALLS = [(0, -4.0), (0, 22.0), (1, -9.0), (1, 12.0)]
+PILLARS = np.array([[8.0, 7.0], [15.0, -7.0], [18.0, 8.0]])
+
+
+def write_walk(folder, seed, *, gaps, steps=120, faces_ahead=True, turn_steps=2, persistent=True):
+    """Write paths, anchors and truth; give the first pose. ``gaps`` holds (first step, length) pairs."""
+    rng = np.random.default_rng(seed)
+    legs = [rng.integers(12, 19), rng.integers(6, 11)] * 2
+    turns = np.concatenate(
+        [[0.0] * (leg - turn_steps) + [np.pi / 2 / turn_steps] * turn_steps for leg in legs]
+    )
+    course = np.cumsum(np.resize(turns, steps))
+    moves = 0.5 * np.stack([np.cos(course), np.sin(course)], -1)
+    places = np.array([6.0, -4.0]) + np.cumsum(moves, 0)
+    headings = course if faces_ahead else np.full(steps, 2.0)
+
+    rows, truth = ["time_s,anchor,range_m,aod_az_deg,aoa_az_deg"], []
+    for step, (place, heading) in enumerate(zip(places, headings, strict=True)):
+        points = list(PILLARS)
+        for axis, level in WALLS:
+            image = ANCHOR.copy()
+            image[axis] = 2 * level - image[axis]
+            points.append(image + (place - image) * (level - image[axis]) / (place - image)[axis])
+        points = (
+            [p for p in points if rng.random() < 0.6]
+            if persistent
+            else rng.uniform([-4, -9], [22, 12], (4, 2))
+        )
+        if not any(first <= step < first + length for first, length in gaps):
+            points = [*points, (place + ANCHOR) / 2]
+        for point in rng.permutation(points):
+            out, back = point - ANCHOR, point - place
+            angles = np.degrees([np.arctan2(*out[::-1]), np.arctan2(*back[::-1]) - heading]) + rng.normal(
+                0, 3, 2
+            )
+            distance = np.linalg.norm(out) + np.linalg.norm(back) + rng.normal(0, 0.15)
+            rows.append(
+                f"{step},bs,{distance:.3f}," + ",".join(f"{(a + 180) % 360 - 180:.2f}" for a in angles)
+            )
+        truth.append(f"{step} {place[0]} {place[1]} 0 0 0 {np.sin(heading / 2)} {np.cos(heading / 2)}")
+    (folder / "paths.csv").write_text("\n".join([*rows, ""]))
+    (folder / "anchors.csv").write_text(f"anchor,x_m,y_m,z_m\nbs,{ANCHOR[0]},{ANCHOR[1]},0\n")
+    (folder / "truth.tum").write_text("\n".join([*truth, ""]))
+    return [*places[0], 0, np.degrees(headings[0]), 0, 0]

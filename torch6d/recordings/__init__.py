@@ -1,0 +1,1 @@
+"""Tracks recorded files with no tuning: what ``torch6d track`` does. Nothing here is public."""
