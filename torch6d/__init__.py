@@ -6,11 +6,12 @@ from typing import TYPE_CHECKING
 __version__ = "0.1.0"
 
 if TYPE_CHECKING:
-    from torch6d import estimation, filters, io, lie, radio, simulation
+    from torch6d import estimation, filters, io, learning, lie, radio, simulation
     from torch6d._checks import unchecked
     from torch6d.estimation import SnapshotEstimator
     from torch6d.filters import (
         Belief,
+        Calibration,
         ChannelUpdate,
         Clock,
         ConstantVelocity,
@@ -18,6 +19,7 @@ if TYPE_CHECKING:
         ErrorStateUpdate,
         EulerUpdate,
         FusionUpdate,
+        Increment,
         Measurement,
         Odometry,
         PoseMeasurement,
@@ -35,6 +37,7 @@ __all__ = [
     "Beams",
     "Belief",
     "Bound",
+    "Calibration",
     "ChannelMeasurement",
     "ChannelUpdate",
     "Clock",
@@ -43,6 +46,7 @@ __all__ = [
     "ErrorStateUpdate",
     "EulerUpdate",
     "FusionUpdate",
+    "Increment",
     "Measurement",
     "Odometry",
     "PoseMeasurement",
@@ -57,6 +61,7 @@ __all__ = [
     "estimation",
     "filters",
     "io",
+    "learning",
     "lie",
     "radio",
     "simulation",

@@ -23,3 +23,6 @@ UNDERCUT_SIGMAS = 4.0
 # A rejected link may just be blocked if its shortest path lies this many of its own standard deviations
 # above the prediction. The prediction's spread is left out, or every long outage would look like a loss.
 BLOCKED_SIGMAS = 5.0
+# An update that takes the rotation's variance (rad²) from above the first to below the second has
+# linearised about a guess, and may have settled on a false orientation.
+ADRIFT_VARIANCE, SETTLED_VARIANCE = 2.0, 0.3

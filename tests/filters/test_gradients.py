@@ -5,7 +5,8 @@ import pytest
 import torch
 
 import torch6d as t6
-from tests.support import STD, eye, randn
+from tests.support import STD, close, eye, randn, random_problem
+from torch6d import lie
 
 VALID = torch.tensor([[True, False, True], [True, True, False]])
 
@@ -28,8 +29,7 @@ def leaves(scale):
     [t6.ErrorStateUpdate(), t6.FusionUpdate(tolerance=1e-12, max_iterations=60)],
     ids=["error state", "fusion"],
 )
-def test_gradcheck_between_pypose_operations(update, form, scale):
-    backend = "reference"
+def test_gradcheck_between_pypose_operations(update, form, scale, backend):
     frame = pp.se3(randn(1, 1, 6)).Exp()
 
     def outputs(start, increments, seen, prior_root, noise_root, std):
@@ -51,3 +51,99 @@ def test_gradcheck_between_pypose_operations(update, form, scale):
         return torch.cat([part.flatten() for part in parts])
 
     assert torch.autograd.gradcheck(outputs, leaves(scale), fast_mode=True, atol=1e-7, rtol=1e-5)
+
+
+@pytest.mark.parametrize(
+    "update", [t6.ErrorStateUpdate(), t6.FusionUpdate(tolerance=1e-12, max_iterations=60)]
+)
+def test_the_paths_agree_on_every_gradient(update):
+    """With two sources, singular information, noise for each step, padding, and broadcast inputs."""
+    shapes = {
+        "start": (11, 6),
+        "moves": (4, 6),
+        "seen": (11, 4, 6),
+        "rows": (11, 4, 3, 6),
+        "noise": (11, 4, 6, 6),
+        "sensor": (6, 6),
+    }
+    inputs = {name: (0.2 * randn(*shape)).requires_grad_() for name, shape in shapes.items()}
+    odometry, valid, found = t6.Odometry(5 * STD, learnable=True, full=True), randn(11, 4) > -0.5, []
+    weights = randn(11, 4, 6, 6)
+    for backend in ("fused", "reference"):
+        measurements = [
+            t6.PoseMeasurement(
+                lie.exp(inputs["seen"]), information=900 * inputs["rows"].mT @ inputs["rows"], valid=valid
+            ),
+            t6.PoseMeasurement(lie.exp(inputs["moves"] / 2), positive(inputs["sensor"])),
+        ]
+        increments = t6.Increment(lie.exp(inputs["moves"]), inputs["noise"] @ inputs["noise"].mT / 10)
+        track = t6.Tracker(odometry, update, backend)(
+            t6.Belief(lie.exp(inputs["start"]), 0.1 * eye()),
+            measurements,
+            increments,
+            active=torch.arange(4) <= torch.arange(11)[:, None],
+        )
+        loss = (
+            (track.covariance * weights).sum()
+            + (lie.log(track.pose) * weights[..., 0]).sum()
+            + track.log_likelihood.sum()
+        )
+        found.append(torch.autograd.grad(loss, [*inputs.values(), *odometry.parameters()]))
+    for fused, reference in zip(*found, strict=True):
+        close(fused, reference, 1e-7)
+
+
+@pytest.mark.parametrize("scale", [0.2, 0.0], ids=["moving", "zero innovation"])
+@pytest.mark.parametrize(
+    "update", [t6.ErrorStateUpdate(), t6.FusionUpdate(tolerance=1e-12, max_iterations=60)]
+)
+def test_second_derivatives_on_the_reference_path(update, scale):
+    def outputs(start, increments, seen, prior_root, noise_root, std, backend="reference"):
+        measurement = t6.PoseMeasurement(lie.exp(seen), positive(noise_root), valid=VALID)
+        track = t6.Tracker(t6.Odometry(std), update, backend)(
+            t6.Belief(lie.exp(start), positive(prior_root)), measurement, lie.exp(increments)
+        )
+        return torch.cat(
+            [lie.log(track.pose).flatten(), track.covariance.flatten(), track.log_likelihood.flatten()]
+        )
+
+    inputs = leaves(scale)
+    assert torch.autograd.gradgradcheck(outputs, inputs, fast_mode=True)
+    (first,) = torch.autograd.grad(outputs(*inputs, "auto").sum(), inputs[-1], create_graph=True)
+    with pytest.raises(RuntimeError, match="no second derivatives"):
+        first.sum().backward()
+
+
+@pytest.mark.parametrize("method", [0, 1])
+def test_the_operator_passes_opcheck(method):
+    prior, measured, noise, increments = random_problem()
+    tensors = (
+        prior.pose.tensor()[:, None],
+        prior.covariance.view(3, 1, 36),
+        increments.tensor(),
+        1e-3 * eye().view(1, 1, 36),
+        measured.tensor(),
+        noise.flatten(-2),
+    )
+    arguments = (
+        *[value.clone().requires_grad_() for value in tensors],
+        torch.ones(1, 1, 1, dtype=torch.bool),
+        [False],
+        3,
+        6,
+        method,
+        1e-8,
+        20,
+    )
+    assert set(torch.library.opcheck(torch.ops.torch6d.pose_filter, arguments).values()) == {"SUCCESS"}
+
+
+def test_auto_trains_on_the_fused_path_and_warns_of_an_unconverged_fusion():
+    prior, measured, noise, increments = random_problem()
+    tracker, inputs = (
+        t6.Tracker(t6.Odometry(STD, True), t6.FusionUpdate(max_iterations=1)),
+        (prior, t6.PoseMeasurement(measured, noise), increments),
+    )
+    assert tracker.choose_backend(*inputs).backend == "fused"
+    with pytest.warns(RuntimeWarning, match="did not converge"):
+        tracker(*inputs)

@@ -1,9 +1,11 @@
 """Beliefs, prediction and update layers, and the tracker that runs them over time."""
 
 from torch6d.filters._belief import Belief, Diagnostics, Track
+from torch6d.filters._calibration import Calibration
 from torch6d.filters._channel_update import ChannelUpdate
 from torch6d.filters._euler import EulerUpdate
 from torch6d.filters._extra_states import Clock, PredictionChain, RandomWalk
+from torch6d.filters._increment import Increment
 from torch6d.filters._measurement import Measurement, PoseMeasurement
 from torch6d.filters._motion import ConstantVelocity, Odometry
 from torch6d.filters._pose_updates import ErrorStateUpdate, FusionUpdate
@@ -13,6 +15,7 @@ from torch6d.filters._tracker import BackendChoice, Tracker
 __all__ = [
     "BackendChoice",
     "Belief",
+    "Calibration",
     "ChannelUpdate",
     "Clock",
     "ConstantVelocity",
@@ -20,6 +23,7 @@ __all__ = [
     "ErrorStateUpdate",
     "EulerUpdate",
     "FusionUpdate",
+    "Increment",
     "Measurement",
     "Odometry",
     "PoseMeasurement",

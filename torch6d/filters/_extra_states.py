@@ -3,13 +3,13 @@
 from collections.abc import Sequence
 from typing import Any
 
-import pypose as pp
 import torch
 from torch import Tensor, nn
 
 from torch6d._linalg import eye, matvec, outer
 from torch6d._record import pad_right
 from torch6d.filters._belief import Belief
+from torch6d.filters._increment import Increment, Increments
 from torch6d.filters._noise import Noise, as_std
 from torch6d.filters._prediction import Prediction, Transition, augmented
 
@@ -51,7 +51,7 @@ class RandomWalk(Prediction):
             raise ValueError(f"the belief's state {self.name!r} must have size {std.shape[-1]}")
         return belief
 
-    def _transition(self, belief: Belief, increment: Tensor | None, dt: Tensor) -> Transition:
+    def _transition(self, belief: Belief, increment: Increment | None, dt: Tensor) -> Transition:
         axes = eye(belief.joint_covariance.shape[-1], dt)
         own = axes[belief.states[self.name]]
         return Transition(
@@ -76,7 +76,7 @@ class Clock(RandomWalk):
     ) -> None:
         super().__init__("clock", as_std("std", std, 2), learnable, initial_std=initial_std)
 
-    def _transition(self, belief: Belief, increment: Tensor | None, dt: Tensor) -> Transition:
+    def _transition(self, belief: Belief, increment: Increment | None, dt: Tensor) -> Transition:
         _, _, axes, noise = super()._transition(belief, increment, dt)
         bias, drift = axes[belief.states["clock"]].unbind()
         coupling, interval = outer(bias, drift), pad_right(dt, 2)
@@ -98,7 +98,7 @@ class PredictionChain(nn.ModuleList):
         return belief
 
     def forward(
-        self, belief: Belief, increment: pp.LieTensor | None = None, *, dt: Tensor | float | None = None
+        self, belief: Belief, increment: Increments = None, *, dt: Tensor | float | None = None
     ) -> Belief:
         for layer in self:
             belief = layer(belief, increment, dt=dt)

@@ -1,13 +1,14 @@
 """Hands a tracker's inputs to the compiled odometry filters."""
 
 import math
+import warnings
 from collections.abc import Sequence
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from torch6d._checks import broadcast_batches
+from torch6d._checks import broadcast_batches, checking_values
 from torch6d._linalg import join
 from torch6d._record import pad_right
 from torch6d.filters._belief import Diagnostics, Track
@@ -42,6 +43,10 @@ def run_fused(odometry: Odometry, update: Any, inputs: Inputs) -> tuple[Track, T
     like = inputs.prior.covariance
     noise = odometry.covariance.to(like).flatten(-2)[..., None, :]
     *batch, steps = broadcast_batches({"the inputs": inputs.shape, "std (with time)": noise.shape[:-1]})
+    if inputs.increments is not None and inputs.increments.covariance is not None:
+        if checking_values():  # the kernel sees only the sum
+            inputs.increments._validate("increments")
+        noise = noise + inputs.increments.covariance.flatten(-2)
     if inputs.active is not None:
         noise = noise * pad_right(inputs.active, 1)
     parts: list[Any] = list(named_parts("measurements", inputs.measurements).values())
@@ -49,7 +54,7 @@ def run_fused(odometry: Odometry, update: Any, inputs: Inputs) -> tuple[Track, T
     tensors = (
         inputs.prior._pose[..., None, :],
         like.flatten(-2)[..., None, :],
-        se3.identity(like) if inputs.increments is None else inputs.increments,
+        se3.identity(like) if inputs.increments is None else inputs.increments._pose,
         noise,
         _side_by_side([unwrap(part._fields["pose"]) for part in parts]),
         _side_by_side([part._matrix.flatten(-2) for part in parts]),
@@ -70,6 +75,11 @@ def run_fused(odometry: Odometry, update: Any, inputs: Inputs) -> tuple[Track, T
     poses, covariances, scores, faults = outputs
     log_likelihood, nis, dof, *progress = scores.view(*batch, steps, scores.shape[-1]).unbind(-1)
     more = {"converged": progress[0] > 0, "iterations": progress[1].detach()} if is_fusion else {}
+    if is_fusion and poses.requires_grad and checking_values() and not more["converged"].all():
+        message = (
+            "fusion did not converge at some steps, where fused gradients are inexact; raise max_iterations"
+        )
+        warnings.warn(message, RuntimeWarning, stacklevel=2)
     beliefs = inputs.prior._with(poses.view(*batch, steps, 7), covariances.view(*batch, steps, 6, 6))
     track = Track._of(beliefs, Diagnostics(log_likelihood, nis, dof=dof.detach(), **more))
     return track, faults.view(batch) != 0

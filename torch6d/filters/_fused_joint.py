@@ -15,6 +15,7 @@ from torch6d.filters._belief import Belief, Diagnostics, Track
 from torch6d.filters._channel_update import ChannelUpdate
 from torch6d.filters._extra_states import Clock, RandomWalk, flatten_layers
 from torch6d.filters._fused import by_track
+from torch6d.filters._increment import Increment
 from torch6d.filters._inputs import Inputs
 from torch6d.filters._measurement import PoseMeasurement
 from torch6d.filters._motion import ConstantVelocity, Odometry
@@ -28,7 +29,7 @@ from torch6d.lie import _se3 as se3
 from torch6d.lie._boundary import unwrap
 
 
-def holds_motion(predict: nn.Module, increments: Tensor | None, dt: Tensor | None) -> bool:
+def holds_motion(predict: nn.Module, increments: Increment | None, dt: Tensor | None) -> bool:
     """Whether the kernels hold this prediction: one motion model, and any random walks."""
     kinds = [type(layer) for layer in flatten_layers(predict)]
     names = [layer.name for layer in flatten_layers(predict) if isinstance(layer, RandomWalk)]
@@ -74,11 +75,14 @@ def _motion(predict: nn.Module, belief: Belief, inputs: Inputs, batch: Sequence[
         walks.get(name, like.new_zeros(place.stop - place.start)).to(like)
         for name, place in belief.states.items()
     ]
+    density = model.covariance[..., None, :, :]
+    if inputs.increments is not None and inputs.increments.covariance is not None:
+        density = density + symmetrize(inputs.increments.covariance)
     return Motion(
-        _array(se3.identity(like) if inputs.increments is None else inputs.increments, batch),
+        _array(se3.identity(like) if inputs.increments is None else inputs.increments._pose, batch),
         _array(like.new_zeros(()) if inputs.dt is None else inputs.dt, batch, 0),
         _array(like.new_ones(()) if inputs.active is None else inputs.active, batch, 0),
-        _array(model.covariance[..., None, :, :], batch, 2),
+        _array(density, batch, 2),
         _array(join([like.new_zeros(6), *wander], -1, 1)[..., None, :], batch),
         np.array([float(getattr(model, "planar", False))]),
         _place(belief, "twist") if isinstance(model, ConstantVelocity) else -1,

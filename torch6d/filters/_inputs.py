@@ -7,13 +7,14 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torch6d._checks import broadcast_batches, check_alike, check_mask, require_pose
+from torch6d._checks import broadcast_batches, check_alike, check_mask
 from torch6d._record import Bundle, Record, pad_right
 from torch6d.filters._belief import Belief, check_belief
+from torch6d.filters._increment import Increment
 from torch6d.filters._measurement import named_parts
 from torch6d.filters._prediction import as_interval, require_interval
 from torch6d.lie import _se3 as se3
-from torch6d.lie._boundary import plain_pose, strip
+from torch6d.lie._boundary import strip
 
 
 def map_parts(function: Callable[[Any], Any], measurement: Any) -> Any:
@@ -26,7 +27,7 @@ def map_parts(function: Callable[[Any], Any], measurement: Any) -> Any:
 class Inputs:
     prior: Belief
     measurements: Any
-    increments: Tensor | None
+    increments: Increment | None
     dt: Tensor | None
     active: Tensor | None
     shape: torch.Size  # [..., T]
@@ -43,10 +44,9 @@ class Inputs:
             for value in part._fields.values():
                 if not isinstance(part, Bundle) and strip(value).is_floating_point():
                     check_alike(name, strip(value), "prior", like)
+        increments = Increment._read("increments", increments, like)
         if increments is not None:
-            increments = plain_pose("increments", increments)
-            check_alike("increments", increments, "prior", like)
-            shapes["increments"] = increments.shape[:-1]
+            shapes["increments"] = increments.batch_shape
         if dt is not None:
             dt = as_interval(dt, like)
             shapes["dt"] = dt.shape
@@ -59,7 +59,10 @@ class Inputs:
         if active is not None:  # padding may hold anything, and must reach neither checks nor gradients
             measurements = map_parts(lambda part: _masked(part, active), measurements)
             if increments is not None:
-                increments = torch.where(pad_right(active, 1), increments, se3.identity(like))
+                still = {1: se3.identity(like), 2: like.new_zeros(())}
+                increments = increments._map(
+                    lambda value, dims: torch.where(pad_right(active, dims), value, still[dims])
+                )
             if dt is not None:
                 dt = torch.where(active, dt, 0.0)
         return cls(prior, measurements, increments, dt, active, shape)
@@ -67,7 +70,7 @@ class Inputs:
     def validate(self) -> None:
         self.prior._validate("prior")
         if self.increments is not None:
-            require_pose("increments", self.increments)
+            self.increments._validate("increments")
         if self.dt is not None:
             require_interval(self.dt)
         for name, part in named_parts("measurements", self.measurements).items():

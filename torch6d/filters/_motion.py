@@ -5,9 +5,10 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from torch6d._linalg import block_diagonal, block_matrix, dot, eye, matvec, outer, sandwich
+from torch6d._linalg import block_diagonal, block_matrix, dot, eye, matvec, outer, sandwich, symmetrize
 from torch6d._record import pad_right
 from torch6d.filters._belief import Belief, pad_identity
+from torch6d.filters._increment import Increment
 from torch6d.filters._noise import Noise, as_std
 from torch6d.filters._prediction import Prediction, Transition
 from torch6d.lie import _se3 as se3
@@ -22,18 +23,20 @@ _OUT_OF_PLANE_VARIANCE = 1e-8
 class Odometry(Prediction):
     """``X ← X·U`` and ``P ← Ad(U⁻¹) P Ad(U⁻¹)ᵀ + Q``, for a body-frame increment ``U``.
 
-    Without an increment the pose stays, and only its covariance grows.
+    Without an increment the pose stays, and only its covariance grows. An ``Increment``'s own covariance
+    is added to ``Q``.
 
     Args:
         std: ``[..., 6]``, the noise of one step, whatever ``dt`` is: translation (m), then rotation (rad).
         learnable: whether the noise is a parameter.
+        full: whether its correlations are parameters too.
     """
 
     _needs_dt = False
 
-    def __init__(self, std: Tensor | Sequence[float], learnable: bool = False) -> None:
+    def __init__(self, std: Tensor | Sequence[float], learnable: bool = False, *, full: bool = False) -> None:
         super().__init__()
-        self.noise = Noise("std", std, 6, learnable)
+        self.noise = Noise("std", std, 6, learnable, full)
 
     @property
     def std(self) -> Tensor:
@@ -44,10 +47,13 @@ class Odometry(Prediction):
         """``Q``, ``[..., 6, 6]``."""
         return self.noise.covariance
 
-    def _transition(self, belief: Belief, increment: Tensor | None, dt: Tensor) -> Transition:
+    def _transition(self, belief: Belief, increment: Increment | None, dt: Tensor) -> Transition:
         pose, size = belief._pose, belief.joint_covariance.shape[-1]
-        step = se3.identity(pose) if increment is None else se3.normalize(increment)
-        noise = torch.nn.functional.pad(self.covariance.to(pose), (0, size - 6, 0, size - 6))
+        step = se3.identity(pose) if increment is None else se3.normalize(increment._pose)
+        noise = self.covariance.to(pose)
+        if increment is not None and increment.covariance is not None:
+            noise = noise + symmetrize(increment.covariance)
+        noise = torch.nn.functional.pad(noise, (0, size - 6, 0, size - 6))
         return Transition(
             se3.compose(pose, step), None, pad_identity(se3.adjoint(se3.inverse(step)), size), noise
         )
@@ -68,6 +74,7 @@ class ConstantVelocity(Prediction):
     Args:
         std: ``[..., 6]``, how much the twist wanders in one second (m/s and rad/s, for each √s).
         learnable: whether the noise is a parameter.
+        full: whether its correlations are parameters too.
         planar: keep to the level plane, and turn only about the world's z axis. Height and tilt are then
             constants, as well known as the prior says.
         initial_std: ``[..., 6]``, for a belief that has no twist yet; it starts at zero.
@@ -80,11 +87,12 @@ class ConstantVelocity(Prediction):
         std: Tensor | Sequence[float],
         learnable: bool = False,
         *,
+        full: bool = False,
         planar: bool = False,
         initial_std: Tensor | Sequence[float] = UNKNOWN_TWIST_STD,
     ) -> None:
         super().__init__()
-        self.noise, self.planar = Noise("std", std, 6, learnable), planar
+        self.noise, self.planar = Noise("std", std, 6, learnable, full), planar
         self.register_buffer("initial_std", as_std("initial_std", initial_std, 6, positive=True).clone())
 
     @property
@@ -107,7 +115,7 @@ class ConstantVelocity(Prediction):
             covariance = covariance + floor * eye(6, pose)
         return belief.with_state("twist", pose.new_zeros(6), covariance)
 
-    def _transition(self, belief: Belief, increment: Tensor | None, dt: Tensor) -> Transition:
+    def _transition(self, belief: Belief, increment: Increment | None, dt: Tensor) -> Transition:
         if increment is not None:
             raise ValueError("ConstantVelocity estimates the motion, and takes no increment; use Odometry")
         pose, twist, interval = belief._pose, belief.state("twist"), pad_right(dt, 2)

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor, nn
 
 from torch6d._checks import check_real, checking_values, require
+from torch6d._linalg import eye
 
 
 def as_std(name: str, std: Tensor | Sequence[float], size: int | None, *, positive: bool = False) -> Tensor:
@@ -18,14 +19,19 @@ def as_std(name: str, std: Tensor | Sequence[float], size: int | None, *, positi
 
 
 class Noise(nn.Module):
-    """Standard deviations ``[..., size]``, times ``exp(log_scale)``, which is what gets learned."""
+    """Standard deviations ``[..., size]``, times ``exp(log_scale)``, which is learned, as may be their correlations."""
 
     initial_std: Tensor
     log_scale: Tensor
 
-    def __init__(self, name: str, std: Tensor | Sequence[float], size: int | None, learnable: bool) -> None:
+    def __init__(
+        self, name: str, std: Tensor | Sequence[float], size: int | None, learnable: bool, full: bool = False
+    ) -> None:
         super().__init__()
+        if full and not learnable:
+            raise ValueError("full=True needs learnable=True")
         std = as_std(name, std, size, positive=learnable)
+        self.coupling = nn.Parameter(std.new_zeros(*std.shape, std.shape[-1])) if full else None
         if learnable:
             self.register_buffer("initial_std", std.detach().clone())
             self.log_scale = nn.Parameter(torch.zeros_like(std))
@@ -42,4 +48,9 @@ class Noise(nn.Module):
 
     @property
     def covariance(self) -> Tensor:
-        return torch.diag_embed(self.std.square())
+        if self.coupling is None:
+            return torch.diag_embed(self.std.square())
+        # Unit rows of a triangular matrix are the root of a correlation matrix, so std keeps its meaning.
+        rows = self.coupling.tril(-1) + eye(self.coupling.shape[-1], self.coupling)
+        root = self.std[..., None] * nn.functional.normalize(rows, dim=-1)
+        return root @ root.mT

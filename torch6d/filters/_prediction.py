@@ -2,15 +2,14 @@
 
 from typing import NamedTuple
 
-import pypose as pp
 import torch
 from torch import Tensor, nn
 
-from torch6d._checks import broadcast_batches, check_alike, check_real, checking_values, require, require_pose
+from torch6d._checks import broadcast_batches, check_real, checking_values, require
 from torch6d._linalg import full_precision, sandwich
 from torch6d.filters._belief import Belief, check_belief
+from torch6d.filters._increment import Increment, Increments
 from torch6d.lie import _se3 as se3
-from torch6d.lie._boundary import plain_pose
 
 
 class Transition(NamedTuple):
@@ -41,10 +40,12 @@ class Prediction(nn.Module):
         """The belief with this layer's extra states, where it lacks them."""
         return belief
 
-    def _transition(self, belief: Belief, increment: Tensor | None, dt: Tensor) -> Transition:
+    def _transition(self, belief: Belief, increment: Increment | None, dt: Tensor) -> Transition:
         raise NotImplementedError
 
-    def _advance(self, belief: Belief, increment: Tensor | None, dt: Tensor | None) -> tuple[Belief, Tensor]:
+    def _advance(
+        self, belief: Belief, increment: Increment | None, dt: Tensor | None
+    ) -> tuple[Belief, Tensor]:
         """The predicted belief and ``F``, from checked plain inputs."""
         if dt is None and self._needs_dt:
             raise ValueError(f"{type(self).__name__} needs dt, the time step in seconds")
@@ -57,20 +58,19 @@ class Prediction(nn.Module):
 
     @full_precision
     def forward(
-        self, belief: Belief, increment: pp.LieTensor | None = None, *, dt: Tensor | float | None = None
+        self, belief: Belief, increment: Increments = None, *, dt: Tensor | float | None = None
     ) -> Belief:
         """Predict one step, from an ``increment`` (``pypose.SE3`` ``[...]``) or over ``dt`` ``[...]`` (s)."""
         check_belief("belief", belief)
-        step = None if increment is None else plain_pose("increment", increment)
+        step = Increment._read("increment", increment, belief.joint_covariance)
         interval, shapes = as_interval(dt, belief.joint_covariance), {"belief": belief.batch_shape}
         if step is not None:
-            check_alike("increment", step, "belief", belief.joint_covariance)
-            shapes["increment"] = step.shape[:-1]
+            shapes["increment"] = step.batch_shape
         broadcast_batches(shapes | {"dt": torch.Size() if interval is None else interval.shape})
         if checking_values():
             belief._validate("belief")
             if step is not None:
-                require_pose("increment", step)
+                step._validate("increment")
             if interval is not None:
                 require_interval(interval)
         return self._advance(self.augment(belief), step, interval)[0]

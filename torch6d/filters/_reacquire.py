@@ -7,7 +7,8 @@ import torch
 from torch import Tensor, nn
 
 from torch6d._checks import check_count
-from torch6d._linalg import block_diagonal, eye, inverse, join
+from torch6d._linalg import block_diagonal, diagonal, eye, inverse, join
+from torch6d._rules import ADRIFT_VARIANCE, SETTLED_VARIANCE
 from torch6d.filters._belief import Belief, Diagnostics, as_diagnostics
 from torch6d.filters._prediction import augmented
 from torch6d.radio import ChannelMeasurement
@@ -49,7 +50,8 @@ class Reacquire(nn.Module):
     """Wraps a ``ChannelUpdate``, and restarts a track that has lost its way from a snapshot.
 
     A step counts against the track if at least half of its links contradict it, or if several anchors are
-    heard and all are rejected. A lone anchor whose paths are all too long is taken as blocked. The
+    heard and all are rejected. A lone anchor whose paths are all too long is taken as blocked. A track
+    whose orientation was unknown, as after a long outage, restarts as soon as it can be seen. The
     diagnostics add ``restarted``. Gradients do not cross a restart.
 
     Args:
@@ -68,6 +70,7 @@ class Reacquire(nn.Module):
         )
 
     def forward(self, belief: Belief, measurement: ChannelMeasurement) -> tuple[Belief, Diagnostics]:
+        adrift = diagonal(belief.covariance)[..., 3:].sum(-1) > ADRIFT_VARIANCE
         belief, report = self.update(self.augment(belief), measurement)
         used, against = report.choice >= 0, report.contradicts.sum(-1)
         agreeing = (used & ~report.contradicts).sum(-1)
@@ -76,6 +79,8 @@ class Reacquire(nn.Module):
         )
         missed = belief._fields["missed"]
         missed = torch.where(bad, missed + 1, torch.where(agreeing > 0, 0.0, missed))
+        settled = diagonal(belief.covariance)[..., 3:].sum(-1) < SETTLED_VARIANCE
+        missed = torch.where(adrift & settled, float(self.patience), missed)
         belief, lost = belief._replace(missed=missed)._expand(bad.shape), missed >= self.patience
         restarted = torch.zeros_like(lost)
         if lost.any():

@@ -9,19 +9,15 @@ from torch import Tensor
 from torch6d._record import Record
 from torch6d.filters._belief import Belief, Diagnostics, Track, as_diagnostics, check_belief
 from torch6d.filters._inputs import Inputs
-from torch6d.lie._boundary import wrap
 
 
-def split_steps(value: Any, count: int, event_dims: int = 0) -> list[Any]:
+def split_steps(value: Any, count: int) -> list[Any]:
     if value is None:
         return [None] * count
     if isinstance(value, Record):
         return value._expand((*value.batch_shape[:-1], count))._unbind()
     if isinstance(value, Tensor):
-        split = value.ndim - event_dims
-        return list(
-            value.expand(*value.shape[:split][:-1], count, *value.shape[split:]).unbind(-1 - event_dims)
-        )
+        return list(value.expand(*value.shape[:-1], count).unbind(-1))
     return [list(parts) for parts in zip(*[split_steps(part, count) for part in value], strict=True)]
 
 
@@ -31,9 +27,9 @@ def run_reference(predict: Callable[..., Belief], update: Callable[..., Any], in
     columns = [split_steps(value, count) for value in (inputs.measurements, inputs.dt, inputs.active)]
     beliefs, reports = [], []
     for increment, measurement, dt, active in zip(
-        split_steps(inputs.increments, count, 1), *columns, strict=True
+        split_steps(inputs.increments, count), *columns, strict=True
     ):
-        predicted = predict(belief, None if increment is None else wrap(increment), dt=dt)
+        predicted = predict(belief, None if increment is None else increment._as_given(), dt=dt)
         updated, report = update(predicted, measurement)
         check_belief("the update layer's first result", updated)
         report = as_diagnostics(report)

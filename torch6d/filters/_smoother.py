@@ -6,19 +6,19 @@ from torch import Tensor, nn
 from torch6d._linalg import cholesky, eye, matvec, sandwich
 from torch6d.filters._belief import Belief, Track, transform_pose_block
 from torch6d.filters._extra_states import flatten_layers
+from torch6d.filters._increment import Increment
 from torch6d.filters._prediction import Prediction
 from torch6d.filters._reference import split_steps
 from torch6d.lie import _se3 as se3
-from torch6d.lie._boundary import wrap
 
 
 def _by_autograd(
-    layer: nn.Module, belief: Belief, increment: Tensor | None, dt: Tensor | None
+    layer: nn.Module, belief: Belief, increment: Increment | None, dt: Tensor | None
 ) -> tuple[Belief, Tensor]:
     """The prediction and its Jacobian, for a layer of the user's."""
 
     def predict(start: Belief) -> Belief:
-        return layer(start, None if increment is None else wrap(increment), dt=dt)
+        return layer(start, None if increment is None else increment._as_given(), dt=dt)
 
     predicted, keep_graph = predict(belief), torch.is_grad_enabled()
     covariance = belief.joint_covariance
@@ -32,7 +32,7 @@ def _by_autograd(
 
 
 def _predict(
-    layers: list[nn.Module], belief: Belief, increment: Tensor | None, dt: Tensor | None
+    layers: list[nn.Module], belief: Belief, increment: Increment | None, dt: Tensor | None
 ) -> tuple[Belief, Tensor]:
     total = eye(belief.joint_covariance.shape[-1], belief.joint_covariance)
     for layer in layers:
@@ -47,7 +47,7 @@ def _predict(
 def smooth_reference(
     predict: nn.Module,
     track: Track,
-    increments: Tensor | None,
+    increments: Increment | None,
     dt: Tensor | None,
     active: Tensor | None,
     restarted: Tensor | None,
@@ -55,7 +55,7 @@ def smooth_reference(
     count, layers = track.batch_shape[-1], flatten_layers(predict)
     filtered = track._with(track._pose, track.joint_covariance)._unbind()
     columns = [
-        split_steps(increments, count, 1),
+        split_steps(increments, count),
         *[split_steps(value, count) for value in (dt, active, restarted)],
     ]
     smoothed = [filtered[-1]]

@@ -2,7 +2,6 @@
 
 from typing import Any, NamedTuple
 
-import pypose as pp
 import torch
 from torch import Tensor, nn
 from torch.utils import _pytree as pytree
@@ -11,8 +10,10 @@ from torch6d._checks import check_choice, checking_values, unchecked
 from torch6d._linalg import diagonal, eye, full_precision
 from torch6d.filters._belief import Belief, Diagnostics, Track, check_belief
 from torch6d.filters._channel_update import ChannelUpdate
+from torch6d.filters._euler import EulerUpdate
 from torch6d.filters._fused import METHODS, run_fused
 from torch6d.filters._fused_joint import holds_motion, holds_update, run_joint, smooth_joint
+from torch6d.filters._increment import Increments
 from torch6d.filters._inputs import Inputs
 from torch6d.filters._measurement import PoseMeasurement, named_parts
 from torch6d.filters._motion import Odometry
@@ -59,7 +60,7 @@ class Tracker(nn.Module):
         self,
         prior: Belief,
         measurements: Any,
-        increments: pp.LieTensor | None = None,
+        increments: Increments = None,
         *,
         dt: Tensor | float | None = None,
         active: Tensor | None = None,
@@ -80,7 +81,7 @@ class Tracker(nn.Module):
         self,
         prior: Belief,
         measurements: Any,
-        increments: pp.LieTensor | None = None,
+        increments: Increments = None,
         *,
         dt: Tensor | float | None = None,
         active: Tensor | None = None,
@@ -94,7 +95,7 @@ class Tracker(nn.Module):
     def smooth(
         self,
         track: Track,
-        increments: pp.LieTensor | None = None,
+        increments: Increments = None,
         *,
         dt: Tensor | float | None = None,
         active: Tensor | None = None,
@@ -123,7 +124,7 @@ class Tracker(nn.Module):
         return _finite(smoothed)
 
     def forecast(
-        self, belief: Belief, increments: pp.LieTensor | None = None, *, dt: Tensor | float | None = None
+        self, belief: Belief, increments: Increments = None, *, dt: Tensor | float | None = None
     ) -> Belief:
         """Predict ahead with no measurements: beliefs ``[..., T]`` for ``increments`` or ``dt`` ``[..., T]``."""
         if increments is None and not (isinstance(dt, Tensor) and dt.ndim):
@@ -144,7 +145,7 @@ class Tracker(nn.Module):
         self,
         prior: Belief,
         measurements: Any,
-        increments: pp.LieTensor | None = None,
+        increments: Increments = None,
         *,
         dt: Tensor | float | None = None,
         active: Tensor | None = None,
@@ -190,7 +191,10 @@ class Tracker(nn.Module):
     def _choose(self, inputs: Inputs) -> BackendChoice:
         if self.backend == "reference":
             return self._decide(None)
-        if self._fits_pose_kernel(inputs) or (
+        fits_pose_kernel = self._fits_pose_kernel(inputs)
+        if fits_pose_kernel and type(self.update) is not EulerUpdate:
+            return self._decide(self._obstacle(inputs, None))
+        if fits_pose_kernel or (
             holds_motion(self.predict, inputs.increments, inputs.dt)
             and holds_update(self.update, inputs.measurements)
         ):
@@ -208,8 +212,8 @@ class Tracker(nn.Module):
             raise ValueError(f"backend='fused' cannot run this call: {obstacle}")
         return BackendChoice("reference", obstacle)
 
-    def _obstacle(self, inputs: Inputs, records: list[Any]) -> str | None:
-        """What keeps a call from a kernel that holds its layers."""
+    def _obstacle(self, inputs: Inputs, records: list[Any] | None) -> str | None:
+        """What keeps a call from a kernel that holds its layers. One with no backward names its ``records``."""
         layers = [*self.predict.modules(), *self.update.modules()]
         if any(layer._forward_hooks or layer._forward_pre_hooks for layer in layers):
             return "a layer has hooks, which the kernel would skip"
@@ -217,17 +221,20 @@ class Tracker(nn.Module):
             return "the inputs are not on the CPU"
         if torch._C._are_functorch_transforms_active():
             return "a torch.func transform is active"
+        if records is None:
+            return None
+        if torch.compiler.is_compiling():
+            return "this kernel cannot be traced by torch.compile"
         live = [pose for layer in layers if isinstance(layer, Poses) for pose in layer._live]
         tensors = [
-            *pytree.tree_leaves(records),
-            inputs.increments,
+            *pytree.tree_leaves([records, inputs.increments]),
             inputs.dt,
             *self.parameters(),
             *self.buffers(),
             *live,
         ]
         if torch.is_grad_enabled() and any(value is not None and value.requires_grad for value in tensors):
-            return "gradients are needed"
+            return "gradients are needed, and this kernel has no backward"
         return None
 
 

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from torch6d._rules import ADRIFT_VARIANCE, SETTLED_VARIANCE
 from torch6d.kernels import _joint_stages as stages
 from torch6d.kernels._blocks import entry
 from torch6d.kernels._joint_state import (
@@ -42,6 +43,11 @@ class Progress(NamedTuple):
     missed: Array
 
 
+@routine
+def _turn_variance(covariance: Array) -> float:
+    return covariance[3, 3] + covariance[4, 4] + covariance[5, 5]
+
+
 @Kernel
 def joint_forward(
     first: int,
@@ -69,6 +75,11 @@ def joint_forward(
                 if len(sensor.anchors):
                     update_from_paths(room, sensor, track, step, score, report)
                     missed = count_misses(sensor, track, step, report, missed)
+                    if (
+                        _turn_variance(room.prior) > ADRIFT_VARIANCE
+                        and _turn_variance(state.covariance) < SETTLED_VARIANCE
+                    ):
+                        missed = patience if patience < math.inf else missed
                 else:
                     update_from_pose(room, sensor, track, step, score)
             score[3] = missed

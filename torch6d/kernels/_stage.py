@@ -160,10 +160,11 @@ def stage(*layouts: Layout, lanes: int = LANES) -> Callable[[Callable[..., tuple
     return decorate
 
 
-def pullback(forward: Any, *, inputs: int, outputs: int = 1) -> Any:
+def pullback(forward: Any, *, inputs: int, outputs: int = 1, adding: tuple[int, ...] = ()) -> Any:
     """The backward stage, for the first ``inputs`` and ``outputs`` blocks of a forward stage.
 
-    Call it as ``back((*forward_inputs, *output_gradients), input_gradients)``. It adds to the latter.
+    Call it as ``back((*forward_inputs, *output_gradients), input_gradients)``. It adds to the input
+    gradients whose places are in ``adding``, and overwrites the others.
     """
 
     def trace() -> tuple[int, list[list[Scalar]]]:
@@ -172,9 +173,9 @@ def pullback(forward: Any, *, inputs: int, outputs: int = 1) -> Any:
         flat = [row for block in results[:outputs] for row in block]
         amounts = iter(gradient(flat, seeds, [row for block in given[:inputs] for row in block]))
         first = len(given) + outputs
-        sums = [
-            [old + next(amounts) for old in _block_rows(first + i)[: len(given[i])]] for i in range(inputs)
+        olds = [_block_rows(first + i)[: len(given[i])] for i in range(inputs)]
+        return first + inputs, [
+            [next(amounts) + old * (i in adding) for old in olds[i]] for i in range(inputs)
         ]
-        return first + inputs, sums
 
-    return _callable(f"{forward.routine.__name__}_back_{inputs}", trace)
+    return _callable(f"{forward.routine.__name__}_back", trace)

@@ -1,0 +1,62 @@
+"""A measured motion, with noise of its own."""
+
+from typing import Any, ClassVar
+
+import pypose as pp
+from torch import Tensor
+
+from torch6d._checks import check_alike, check_real, require_pose, require_positive
+from torch6d._record import Record
+from torch6d.lie._boundary import check_pose, plain_pose, unwrap, wrap
+
+
+class Increment(Record):
+    """Stands in for a plain ``pypose.SE3`` increment where each step has its own noise, as from a network.
+
+    Args:
+        pose: ``pypose.SE3`` ``[...]``, the body-frame motion.
+        covariance: ``[..., 6, 6]``, positive semi-definite.
+    """
+
+    _EVENT_DIMS: ClassVar = {"pose": 1, "covariance": 2}
+
+    def __init__(self, pose: pp.LieTensor, covariance: Tensor) -> None:
+        check_alike(
+            "covariance", check_real("covariance", covariance, 6, 6), "pose", check_pose("pose", pose)
+        )
+        self._fields = {"pose": pose, "covariance": covariance}
+        _ = self.batch_shape
+
+    @classmethod
+    def _read(cls, name: str, value: Any, like: Tensor) -> "Increment | None":
+        """From either form that a user may pass, with the pose made plain."""
+        if value is None:
+            return None
+        fields = value._fields if isinstance(value, Increment) else {"pose": value}
+        pose = unwrap(fields["pose"]) if isinstance(value, Increment) else plain_pose(name, value)
+        check_alike(name, pose, "the belief", like)
+        return cls._build({**fields, "pose": pose})
+
+    @property
+    def pose(self) -> pp.LieTensor:
+        return wrap(self._fields["pose"])
+
+    @property
+    def covariance(self) -> Tensor | None:
+        return self._fields.get("covariance")
+
+    @property
+    def _pose(self) -> Tensor:
+        return unwrap(self._fields["pose"])
+
+    def _as_given(self) -> "pp.LieTensor | Increment":
+        """A LieTensor again if that is all it holds, for a layer of the user's."""
+        return self.pose if self.covariance is None else self
+
+    def _validate(self, name: str) -> None:
+        require_pose(name, self._pose)
+        if self.covariance is not None:
+            require_positive(f"{name}.covariance", self.covariance, allow_singular=True)
+
+
+Increments = pp.LieTensor | Increment | None
