@@ -1,7 +1,11 @@
+import json
 import os
 
 import pytest
 import torch
+from click.testing import CliRunner
+
+from torch6d.cli import main
 
 
 @pytest.fixture(autouse=True)
@@ -17,3 +21,17 @@ def pytest_configure():
 @pytest.fixture(params=["reference", "fused"])
 def backend(request):
     return request.param
+
+
+@pytest.fixture
+def command(tmp_path):
+    """Run a command into a scratch folder; give its metrics, or with ``fails`` its message."""
+
+    def run(*arguments, fails=False, out="out"):
+        result = CliRunner().invoke(
+            main, [*map(str, arguments), "--out", str(tmp_path / out)], catch_exceptions=False
+        )
+        assert (result.exit_code != 0) == fails, result.output
+        return result.output if fails else json.loads((tmp_path / out / "metrics.json").read_text())
+
+    return run

@@ -7,13 +7,14 @@ from torch6d.cli._bound import bound as _bound
 from torch6d.cli._run import run as _run
 from torch6d.cli._terminal import Commands as _Commands
 from torch6d.cli._track import track as _track
+from torch6d.cli._train import train as _train
 
 __all__ = ["main"]
 
 
 @_click.group(
     cls=_Commands,
-    commands=[_run, _bound, _track],
+    commands=[_run, _bound, _track, _train],
     context_settings={"show_default": True, "help_option_names": ["-h", "--help"]},
 )
 @_click.version_option(__version__)

@@ -58,3 +58,8 @@ def trajectory_options(command: Any) -> Any:
     for option in reversed(options):
         command = option(command)
     return command
+
+
+checkpoint_option = click.option(
+    "--checkpoint", type=FILE, metavar="FILE", help="Use the noise that torch6d train learned."
+)

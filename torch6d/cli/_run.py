@@ -69,6 +69,10 @@ def choose_scenario(
     metavar="START END",
     help="Seconds between which nothing is heard.",
 )
+@click.option(
+    "--noise-scale", type=options.Finite(1e-6, 1e6), help="How many times the bound the real noise is."
+)
+@options.checkpoint_option
 @options.seed_option
 @options.out_option("run")
 def run(
@@ -82,6 +86,8 @@ def run(
     outliers: float | None,
     clock_drift: float | None,
     outage: tuple[float, float] | None,
+    noise_scale: float | None,
+    checkpoint: Path | None,
     seed: int,
     out: Path,
     **reading: Any,
@@ -99,9 +105,20 @@ def run(
     scenario = scenario.replace(
         impairments=replace(scenario.impairments, **faults),
         unknown_velocity=unknown_velocity or scenario.unknown_velocity,
+        noise_scale=noise_scale or scenario.noise_scale,
     )
+    learned = None
+    if checkpoint:
+        from torch6d.learning import load_checkpoint
+
+        learned, facts["Noise"] = load_checkpoint(checkpoint), f"learned, from {checkpoint}"
+        if scenario.unknown_velocity and learned.settings["motion"] == "odometry":
+            raise click.UsageError(
+                "the checkpoint holds odometry noise, which cannot serve an unknown velocity"
+            )
+        scenario = scenario.replace(unknown_velocity=learned.settings["motion"] != "odometry")
     prepare_folder(out)
     with progress_bar("Runs", runs) as progress:
-        study = run_study(scenario, runs, source=source, seed=seed, progress=progress)
+        study = run_study(scenario, runs, source=source, seed=seed, learned=learned, progress=progress)
     settings = {"source": source, "power_dbm": float(scenario.scene.power_dbm), "runs": runs, "seed": seed}
     deliver(study_report(scenario, study, facts, settings), out)

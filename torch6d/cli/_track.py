@@ -71,6 +71,7 @@ _POSITIVE = options.Finite(1e-9, 1e6)
 @click.option(
     "--truth", type=options.FILE, metavar="FILE", help="A trajectory to compare with, matched by time."
 )
+@options.checkpoint_option
 @options.trajectory_options
 @options.out_option("track")
 def track(
@@ -80,6 +81,7 @@ def track(
     initial_pose: tuple[float, ...] | None,
     angle_std_deg: float | None,
     truth: Path | None,
+    checkpoint: Path | None,
     times: Path | None,
     quaternion_order: str | None,
     time_unit: str | None,
@@ -118,11 +120,18 @@ def track(
         pose = lie.pose_from_euler(initial_pose[:3], [math.radians(angle) for angle in initial_pose[3:]])
         settings["initial_pose"] = lie.from_pypose(pose)
     chosen = Options(angle_std=angle_std_deg and math.radians(angle_std_deg), **settings)
+    notes = [*data.notes, *(reference.notes if reference else ())]
+    if checkpoint:
+        from torch6d.learning import load_checkpoint
+
+        chosen = chosen.with_learned(
+            load_checkpoint(checkpoint).to(chosen.device), "channel" if anchors else "pose", notes
+        )
 
     prepare_folder(out)
     with working("Choosing the noise and tracking"):
         result = track_paths(data, chosen) if isinstance(data, io.Recording) else track_poses(data, chosen)
-    result.notes[:0] = [*data.notes, *(reference.notes if reference else ())]
+    result.notes[:0] = notes
     places = lie.from_pypose(data.anchors.pose) if isinstance(data, io.Recording) else None
     deliver(
         track_report(result, {"File": str(file)}, places, match, chosen.planar), out, result_files(result)

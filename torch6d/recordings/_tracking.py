@@ -73,6 +73,10 @@ def _motion(rows: Tensor, options: Options, biases: Tensor | None = None) -> nn.
     layers: list[nn.Module] = [ConstantVelocity(rows[..., :6], planar=options.planar, initial_std=initial)]
     if options.clock_bias:
         layers.append(Clock(rows[..., list(_CLOCK)]))
+    if options.learned is not None:
+        layers[0].noise = options.learned.motion.noise
+        if options.clock_bias and options.learned.clock is not None:
+            layers[1] = options.learned.clock
     if biases is not None:
         layers.append(RandomWalk("range_bias", torch.zeros_like(biases), initial_std=biases))
     return PredictionChain(*layers)
@@ -89,6 +93,10 @@ def _first_guess(options: Options, range_std: float, angle_std: float) -> Tensor
     for group, value in zip((_ACCELERATION, _TURN, _RANGE, _ANGLE), given, strict=True):
         if value is not None:
             guess[list(group)] = value
+    if options.learned is not None:
+        guess[:6] = options.learned.motion.std
+        if options.learned.clock is not None:
+            guess[list(_CLOCK)] = options.learned.clock.std
     return guess
 
 
@@ -104,18 +112,18 @@ def _choose(
 ) -> Tensor:
     search = Search(score, guess, guess.new_tensor(_BOUNDS), epochs)
     motion: dict[Any, Any] = {}
-    if options.acceleration_std is None:
+    if options.acceleration_std is None and options.learned is None:
         motion[_ACCELERATION] = (0.03, 0.1, 0.3, 1, 3, 10, 30) if thorough else (0.03, 0.3, 3, 30)
-    if options.turn_std is None:
+    if options.turn_std is None and options.learned is None:
         motion[_TURN] = (0.003, 0.01, 0.03, 0.1, 0.3, 1, 3) if thorough else (0.03, 0.3, 3)
     beginnings: dict[Any, Any] = {_SPEED: (0.5, 1.5, 5, 15), _SPIN: (0.1, 1)}
     with unchecked():
         if starts > 1:
             search.grid({_START: range(1, starts + 1)})
-        if options.clock_bias:
+        if free_clock := options.clock_bias and getattr(options.learned, "clock", None) is None:
             search.grid({_CLOCK: (0.01, 1, 100)})
         search.grid(motion | beginnings if thorough else motion)
-        search.climb([*motion, *sensors, *[_CLOCK] * options.clock_bias], _STEP)
+        search.climb([*motion, *sensors, *[_CLOCK] * free_clock], _STEP)
         if starts > 1:
             search.grid({_START: range(1, starts + 1)})
         axes = [(axis,) for group in motion for axis in group]
@@ -142,7 +150,7 @@ def _finish(
     options: Options,
     track: Track | None = None,
 ) -> Result:
-    dt = _intervals(time_ns, options)
+    dt = intervals(time_ns, options)
     track = track or tracker(prior, measurement, dt=dt)
     smoothed = tracker.smooth(track, dt=dt).to("cpu") if options.smooth else None
     return Result(
@@ -150,7 +158,7 @@ def _finish(
     )
 
 
-def _intervals(time_ns: Tensor, options: Options) -> Tensor:
+def intervals(time_ns: Tensor, options: Options) -> Tensor:
     return (time_ns.diff(prepend=time_ns[:1]).double() / 1e9).to(options.device)
 
 
@@ -165,12 +173,13 @@ def _merit(diagnostics: Diagnostics) -> Tensor:
 def track_paths(recording: Recording, options: Options) -> Result:
     @lru_cache(maxsize=2)
     def measurement_for(range_std: float, angle_std: float) -> Any:
-        return recording.measurement(range_std=range_std, angle_std=angle_std).to(options.device)
+        stated = recording.measurement(range_std=range_std, angle_std=angle_std).to(options.device)
+        return options.calibration(stated) if options.calibration else stated
 
     def measurement_of(row: Tensor) -> Any:
         return measurement_for(float(row[_RANGE]), float(row[_ANGLE]))
 
-    guess, dt = _first_guess(options, *_FIRST_GUESS[10:12]), _intervals(recording.time_ns, options)
+    guess, dt = _first_guess(options, *_FIRST_GUESS[10:12]), intervals(recording.time_ns, options)
     notes: list[str] = []
     if options.initial_pose is None:
         priors, estimator = snapshot_priors(recording, measurement_of(guess), options, notes)
@@ -251,13 +260,14 @@ def _roughness(poses: Tensor) -> tuple[float, float]:
 
 @torch.no_grad()
 def track_poses(trajectory: Trajectory, options: Options) -> Result:
-    poses, dt = strip(trajectory.pose).to(options.device), _intervals(trajectory.time_ns, options)
+    poses, dt = strip(trajectory.pose).to(options.device), intervals(trajectory.time_ns, options)
 
     def inputs(rows: Tensor) -> tuple[Belief, PoseMeasurement]:
         noise = torch.diag_embed(rows[..., [*_RANGE * 3, *_ANGLE * 3]].square())
         pose = options.initial_pose
         prior = Belief(wrap(poses[0]), 100 * noise) if pose is None else given_prior(pose.to(poses), options)
-        return prior, PoseMeasurement(wrap(poses), noise[..., None, :, :])
+        stated = PoseMeasurement(wrap(poses), noise[..., None, :, :])
+        return prior, options.calibration(stated) if options.calibration else stated
 
     def merit(rows: Tensor) -> Tensor:
         found = []

@@ -5,7 +5,6 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torch6d._linalg import mahalanobis_squared
 from torch6d.filters import Belief
 from torch6d.io import Trajectory
 from torch6d.io._times import format_seconds
@@ -14,7 +13,6 @@ from torch6d.lie._boundary import strip
 from torch6d.simulation._statistics import Errors
 
 _TOLERANCE_NS = 10_000_000  # as in evo, so that both give one figure
-_PLANAR_AXES = [0, 1, 5]
 
 
 class Match(NamedTuple):
@@ -23,10 +21,7 @@ class Match(NamedTuple):
     note: str | None
 
     def errors(self, track: Belief, planar: bool) -> Errors:
-        matched, axes = track[self.epochs], _PLANAR_AXES if planar else list(range(6))
-        error = se3.local(matched._pose, self.truth)[:, axes]
-        nees = mahalanobis_squared(matched.covariance[:, axes][:, :, axes], error) / len(axes)
-        return Errors.of_poses(matched._pose, self.truth, nees)
+        return Errors.of_track(track[self.epochs], self.truth, planar=planar)
 
 
 def _neighbours(stamps: Tensor, among: Tensor) -> tuple[Tensor, Tensor]:

@@ -102,6 +102,7 @@ def _inputs(scenario: Scenario, source: str) -> str:
         f"{faults.blockage:.0%} of links blocked": faults.blockage,
         f"{faults.outliers:.0%} of the rest only reflections": faults.outliers,
         f"clock drift {faults.clock_drift_m_s:g} m/s": faults.clock_drift_m_s,
+        f"noise {scenario.noise_scale:g} times the bound": scenario.noise_scale != 1,
         "an outage from {:g} to {:g} s".format(*faults.outage_s or (0, 0)): faults.outage_s,
     }
     return "; ".join(text for text, applies in parts.items() if applies)

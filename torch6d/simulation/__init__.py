@@ -1,9 +1,9 @@
 """Scenarios, simulated runs and Monte Carlo studies."""
 
 from torch6d.simulation._placement import place_anchors
-from torch6d.simulation._runs import Simulation, simulate
 from torch6d.simulation._scenario import Impairments, Scenario
 from torch6d.simulation._scenario_file import load_scenario
+from torch6d.simulation._simulate import Simulation, simulate
 from torch6d.simulation._statistics import Statistics
 from torch6d.simulation._study import Study, run_study
 

@@ -3,7 +3,7 @@
 from typing import Any, NamedTuple
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from torch6d._linalg import block_diagonal, cholesky, dot, eye, generalized_inverse, matvec, sandwich
 from torch6d.estimation import Snapshot, SnapshotEstimator
@@ -16,7 +16,7 @@ from torch6d.radio._information import chain, gain_free_slopes, information_of_s
 from torch6d.radio._signal import beam_response_and_slopes, path_amplitude
 from torch6d.simulation._outcome import Outcome, snapshot_bound, snapshot_errors
 from torch6d.simulation._random import Streams
-from torch6d.simulation._runs import Motion, draw_motion, over_random_beams
+from torch6d.simulation._runs import Learned, Motion, assumed, draw_motion, over_random_beams
 from torch6d.simulation._scenario import Scenario
 from torch6d.simulation._statistics import Errors
 
@@ -80,7 +80,9 @@ def draw_links(scenario: Scenario, poses: Tensor, streams: Streams) -> Tensor:
 
         energy, slopes = gain_free_slopes(*beam_response_and_slopes(scene, beams, parameters))
         true_information = information_of_slopes(scene, energy, slopes, amplitude)
-        measured = _add_noise(parameters, true_information, normal[..., :5], planar_ends(scene))
+        measured = _add_noise(
+            parameters, true_information, scenario.noise_scale * normal[..., :5], planar_ends(scene)
+        )
         # The receiver knows only its own estimates of the directions and of the gain.
         gain_std = (scene.noise_power / (2 * scene.subcarriers * energy[..., 0, 0])).sqrt()
         at_estimate = gain_free_slopes(*beam_response_and_slopes(scene, beams, measured))
@@ -108,7 +110,10 @@ def draw_channels(scenario: Scenario, motion: Motion, streams: Streams) -> Chann
             measured + shift, information.unflatten(-1, (7, 7)), valid=motion.heard, **options
         ),
         ChannelMeasurement(
-            true, true_information.unflatten(-1, (7, 7)), valid=motion.heard & (direct[..., 0] > 0), **options
+            true,
+            true_information.unflatten(-1, (7, 7)) / scenario.noise_scale**2,
+            valid=motion.heard & (direct[..., 0] > 0),
+            **options,
         ),
     )
 
@@ -129,13 +134,17 @@ def score_snapshots(found: Snapshot, truth: Tensor) -> Errors:
 
 
 def channel_trackers(
-    scenario: Scenario, motion: Motion, measured: ChannelMeasurement, estimator: SnapshotEstimator
+    scenario: Scenario,
+    motion: Motion,
+    measured: ChannelMeasurement,
+    estimator: SnapshotEstimator,
+    predict: nn.Module,
 ) -> Outcome:
     """The error-state filter linearises once; fusion iterates; the smoother follows fusion."""
     errors = {}
     for name, iterations in (("error_state", 1), ("fusion", 10)):
         update = ChannelUpdate(scenario.scene.anchor_poses, loss="cauchy", max_iterations=iterations)
-        tracker = Tracker(motion.predict, Reacquire(update, estimator)).to(motion.truth.device)
+        tracker = Tracker(predict, Reacquire(update, estimator)).to(motion.truth.device)
         track = tracker(motion.prior, measured, motion.increments, dt=motion.dt)
         errors[name] = Errors.of_track(track, motion.truth)
     errors["smoother"] = Errors.of_track(tracker.smooth(track, motion.increments, dt=motion.dt), motion.truth)
@@ -143,11 +152,12 @@ def channel_trackers(
     return Outcome(errors, {}, track._pose[0].clone(), backend)
 
 
-def evaluate_channels(scenario: Scenario, streams: Streams) -> Outcome:
+def evaluate_channels(scenario: Scenario, streams: Streams, learned: Learned | None) -> Outcome:
     motion = draw_motion(scenario, streams)
     channels = draw_channels(scenario, motion, streams)
     estimator = SnapshotEstimator(scenario.scene.anchor_poses, clock_bias=scenario.has_clock)
-    found = estimator.to(streams.device)(channels.measured)
-    outcome = channel_trackers(scenario, motion, channels.measured, estimator)
+    predict, measured = assumed(motion, channels.measured, learned)
+    found = estimator.to(streams.device)(measured)
+    outcome = channel_trackers(scenario, motion, measured, estimator, predict)
     errors = {"snapshot": score_snapshots(found, motion.truth), **outcome.errors}
     return outcome._replace(errors=errors, bounds=bounds_of(scenario, motion, channels.ideal))

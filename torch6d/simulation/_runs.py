@@ -1,24 +1,26 @@
 """Draws runs of a scenario: the odometry and the prior, and pose measurements at their bound."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from functools import lru_cache
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import pypose as pp
 import torch
 from torch import Tensor, nn
 
-from torch6d._checks import check_count, unchecked
+from torch6d._checks import unchecked
 from torch6d._linalg import cholesky, generalized_inverse, matvec
 from torch6d.filters import (
     Belief,
     Clock,
     ConstantVelocity,
+    Measurement,
     Odometry,
     PoseMeasurement,
     PredictionChain,
     Tracker,
 )
+from torch6d.filters._extra_states import flatten_layers
 from torch6d.lie import _se3 as se3
 from torch6d.lie._boundary import strip, wrap
 from torch6d.radio import Beams, Scene, channel_information
@@ -26,7 +28,7 @@ from torch6d.radio._beams import element_counts
 from torch6d.radio._geometry import anchor_links, link_jacobian
 from torch6d.radio._information import chain
 from torch6d.simulation._random import Streams
-from torch6d.simulation._scenario import Scenario
+from torch6d.simulation._scenario import Impairments, Scenario
 from torch6d.simulation._statistics import Errors
 
 # Beam weights drawn at once: about what a CPU's cache holds.
@@ -34,13 +36,15 @@ _WEIGHTS_AT_ONCE = 1_000_000
 _CLOCK_BIAS_STD_M = 10.0
 
 
-class Simulation(NamedTuple):
-    """Inputs for ``tracker(prior, measurements, increments)``, and the truth, each ``[run, T]``."""
+class _AtTruth(nn.Module):
+    def __init__(self, update: nn.Module) -> None:
+        super().__init__()
+        self.update = update
 
-    truth: pp.LieTensor
-    prior: Belief
-    measurements: PoseMeasurement
-    increments: pp.LieTensor
+    def forward(self, belief: Belief, measurements: list[Any]) -> Any:
+        exact, known = measurements
+        extras = nn.functional.pad(known.twist, (0, belief._extras.shape[-1] - 6))
+        return self.update(belief._with(known.truth, belief.joint_covariance, extras=extras), exact)
 
 
 class Motion(NamedTuple):
@@ -48,7 +52,7 @@ class Motion(NamedTuple):
 
     truth: Tensor  # [T, 7]
     dt: Tensor  # [T]
-    predict: nn.Module
+    predict: nn.Module  # with the true noise
     start: Belief  # at the true first pose
     prior: Belief  # [run]
     true_increments: pp.LieTensor | None  # [T]
@@ -58,6 +62,12 @@ class Motion(NamedTuple):
 
     def posterior_bound(self, update: nn.Module, exact: Any) -> Errors:
         """The filter's own recursion along the true route, on measurements without noise."""
+        if self.true_increments is None and not self.heard.any(-1).any(0).all():
+            update = _AtTruth(update)  # with no odometry, an outage would carry the mean far from the route
+            twists = (
+                se3.local(torch.cat([self.start._pose[None], self.truth[:-1]]), self.truth) / self.dt[:, None]
+            )
+            exact = [exact, Measurement(self.dt.shape, truth=self.truth, twist=twists)]
         track = Tracker(self.predict, update)(self.start, exact, self.true_increments, dt=self.dt)
         return Errors.of_bound(track.covariance)
 
@@ -74,7 +84,34 @@ def _matched_constant_velocity(steps: Tensor, dt: Tensor) -> ConstantVelocity:
     return ConstantVelocity(std.clamp(min=1e-3).repeat_interleave(3))
 
 
-def draw_motion(scenario: Scenario, streams: Streams, *, clock: bool = True) -> Motion:
+class Learned(Protocol):
+    """Noise for the trackers to use in place of the scenario's, as in ``learning.NoiseModel``."""
+
+    motion: Any
+    clock: Any
+    calibration: Any
+
+
+def assumed(motion: Motion, measurement: Any, learned: Learned | None) -> tuple[nn.Module, Any]:
+    """The prediction layer and the measurement that the trackers get."""
+    if learned is None:
+        return motion.predict, measurement
+    layers = [learned.motion, *flatten_layers(motion.predict)[1:]]
+    if learned.clock is not None and len(layers) > 1:
+        layers[1] = learned.clock
+    kind = "pose" if isinstance(measurement, PoseMeasurement) else "channel"
+    if learned.calibration is not None:
+        if learned.calibration.kind != kind:
+            raise ValueError(
+                f"the checkpoint calibrates {learned.calibration.kind} measurements, but these are {kind} ones"
+            )
+        measurement = learned.calibration(measurement)
+    return (PredictionChain(*layers) if len(layers) > 1 else layers[0]), measurement
+
+
+def draw_motion(scenario: Scenario, streams: Streams, *, links: bool = True) -> Motion:
+    if not links and scenario.impairments != Impairments():
+        raise ValueError("blockage, outliers, an outage and clock drift act on links; use the source channel")
     route, faults = true_route(scenario, streams.device), scenario.impairments
     steps, time = se3.between(route[:-1], route[1:]), scenario.route.elapsed.to(route)
     process_std, prior_std = route.new_tensor(scenario.process_std), route.new_tensor(scenario.prior_std)
@@ -89,7 +126,7 @@ def draw_motion(scenario: Scenario, streams: Streams, *, clock: bool = True) -> 
         predict, increments = _matched_constant_velocity(steps, time.diff()), [None, None]
 
     offset = route.new_zeros(1, scenario.steps)
-    if clock and scenario.has_clock:
+    if links and scenario.has_clock:
         spread = route.new_tensor([_CLOCK_BIAS_STD_M, faults.clock_drift_m_s])
         bias, drift = (spread * streams.normal("clock", 2)).split(1, -1)
         offset = bias + drift * time[1:]
@@ -158,30 +195,9 @@ def along_route(scenario: Scenario, streams: Streams) -> Tensor:
 
 
 def draw_poses(
-    truth: Tensor, information: Tensor, streams: Streams, noise_scale: float = 1.0
+    truth: Tensor, information: Tensor, streams: Streams, noise_scale: float
 ) -> tuple[Tensor, Tensor]:
     """``X·Exp(n)`` with ``n`` at the bound, and whether the whole pose is observable."""
-    covariance, known = generalized_inverse(information)
+    covariance, known = generalized_inverse(information[:1] if information.stride(0) == 0 else information)
     noise = matvec(cholesky(covariance), streams.normal("pose", len(truth), 6))
-    return se3.retract(truth, noise_scale * noise), known.all(-1)
-
-
-def run_numbers(runs: int | Sequence[int]) -> Sequence[int]:
-    return runs if isinstance(runs, Sequence) and runs else range(check_count("runs", runs))  # type: ignore[arg-type]
-
-
-def simulate(
-    scenario: Scenario, runs: int | Sequence[int] = 100, *, seed: int = 0, noise_scale: float = 1.0
-) -> Simulation:
-    """Noisy odometry, and pose measurements drawn at the ICRB under new random beams at every step.
-
-    Args:
-        runs: how many, or their numbers. A run depends on the seed and its number alone.
-        noise_scale: how many times the bound the real noise is. The measurements still state the bound.
-    """
-    streams = Streams(check_count("seed", seed, least=0), run_numbers(runs))
-    motion = draw_motion(scenario, streams, clock=False)
-    information = along_route(scenario, streams)
-    poses, _ = draw_poses(motion.truth, information, streams, noise_scale)
-    measurements = PoseMeasurement(wrap(poses), information=information)
-    return Simulation(wrap(motion.truth.expand_as(poses)), motion.prior, measurements, motion.increments)
+    return se3.retract(truth, noise_scale * noise), known.all(-1).expand(noise.shape[:-1])

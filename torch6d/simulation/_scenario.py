@@ -85,6 +85,7 @@ class Scenario:
             over beams just as well, for far less work. It applies to pose measurements.
         unknown_velocity: whether the trackers go without odometry. They then use ``ConstantVelocity``,
             with the noise that the route's own accelerations have.
+        noise_scale: how many times the bound the real measurement noise is. Measurements still state the bound.
     """
 
     scene: Scene
@@ -96,6 +97,7 @@ class Scenario:
     serving_anchors: int | None = None
     shared_beams: bool = False
     unknown_velocity: bool = False
+    noise_scale: float = 1.0
     impairments: Impairments = field(default_factory=Impairments)
 
     def __post_init__(self) -> None:
@@ -110,6 +112,7 @@ class Scenario:
             if len(values) != 6:
                 raise ValueError(f"{name} must hold 6 numbers, got {len(values)}")
             object.__setattr__(self, name, values)
+        check_positive("noise_scale", self.noise_scale)
         if self.serving_anchors is not None:
             check_count("serving_anchors", self.serving_anchors)
             if len(self.scene._layouts) > 1:

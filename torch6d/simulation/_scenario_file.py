@@ -122,6 +122,7 @@ class _File(Section):
     shared_beams: bool | None = None
     clock_bias: bool = False
     unknown_velocity: bool = False
+    noise_scale: float = Field(default=1.0, ge=1e-6, le=1e6)
     impairments: _Impairments = _Impairments()
     route: _Route | None = None
     trajectory: str | None = None
@@ -169,6 +170,7 @@ def load_scenario(path: PathLike, *, route: Trajectory | None = None) -> Scenari
         scenario = base.replace(
             scene=_scene(file, base.scene),
             clock_bias=file.clock_bias,
+            noise_scale=file.noise_scale,
             unknown_velocity=file.unknown_velocity,
             impairments=Impairments(**file.impairments.model_dump()),
             shared_beams=is_recorded if file.shared_beams is None else file.shared_beams,

@@ -12,6 +12,7 @@ from torch6d.filters import Belief
 from torch6d.lie import _se3 as se3
 
 _DECADES, _BINS_IN_DECADE = (-8, 6), 100
+_PLANAR_AXES = [0, 1, 5]
 LOST_M, LOST_RAD = 1.0, 0.3
 
 
@@ -32,8 +33,11 @@ class Errors(NamedTuple):
         return cls(dot(offset, offset), dot(turn, turn), nees, defined)
 
     @classmethod
-    def of_track(cls, track: Belief, truth: Tensor) -> "Errors":
-        nees = mahalanobis_squared(track.covariance, se3.local(track._pose, truth)) / 6
+    def of_track(cls, track: Belief, truth: Tensor, *, planar: bool = False) -> "Errors":
+        error, covariance = se3.local(track._pose, truth), track.covariance
+        if planar:
+            error, covariance = error[..., _PLANAR_AXES], covariance[..., _PLANAR_AXES, :][..., _PLANAR_AXES]
+        nees = mahalanobis_squared(covariance, error) / error.shape[-1]
         return cls.of_poses(track._pose, truth, nees)
 
     @classmethod

@@ -7,10 +7,12 @@ import pypose as pp
 import torch
 
 from torch6d._checks import check_choice, check_count
+from torch6d.filters import ConstantVelocity
 from torch6d.lie._boundary import wrap
 from torch6d.simulation._channel_source import evaluate_channels
 from torch6d.simulation._pose_source import evaluate_poses
 from torch6d.simulation._random import Streams
+from torch6d.simulation._runs import Learned
 from torch6d.simulation._scenario import Scenario
 from torch6d.simulation._statistics import Statistics
 
@@ -42,20 +44,24 @@ def run_study(
     *,
     source: str = "pose",
     seed: int = 0,
+    learned: Learned | None = None,
     progress: Callable[[int], None] | None = None,
 ) -> Study:
     """Run every estimator on a scenario.
 
     Args:
         source: what the receiver hands over: ``"pose"`` or ``"channel"``.
+        learned: a ``learning.NoiseModel`` for the trackers to use; the scenario's noise stays the truth.
         progress: is told how many runs are done.
     """
     check_choice("source", source, list(_SOURCES))
     check_count("seed", seed, least=0)
+    if learned is not None:
+        scenario = scenario.replace(unknown_velocity=isinstance(learned.motion, ConstantVelocity))
     evaluate, steps = _SOURCES[source]
     chunk, total = max(1, steps // scenario.steps), None
     for start in range(0, check_count("runs", runs), chunk):
-        outcome = evaluate(scenario, Streams(seed, range(start, min(start + chunk, runs))))
+        outcome = evaluate(scenario, Streams(seed, range(start, min(start + chunk, runs))), learned)
         estimators, bounds = (
             {name: Statistics._of(errors) for name, errors in part.items()} for part in outcome[:2]
         )

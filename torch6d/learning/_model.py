@@ -1,0 +1,126 @@
+"""The noise that ``torch6d train`` learns, and its checkpoint. None of this needs Lightning."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from torch import nn
+
+from torch6d._checks import check_choice
+from torch6d.filters import Calibration, Clock, ConstantVelocity, Odometry, PredictionChain
+from torch6d.io import FileError
+from torch6d.io._text import PathLike
+
+CHECKPOINT_VERSION = 1
+
+
+class NoiseModel(nn.Module):
+    """A prediction layer with learnable noise, ``predict``, and maybe a ``calibration`` of the measurements.
+
+    Args:
+        motion: ``"odometry"`` or ``"constant_velocity"``.
+        process_std: the six standard deviations to start from.
+        full: whether correlations are learned too.
+        calibration: None, ``"pose"`` or ``"channel"``.
+    """
+
+    def __init__(
+        self,
+        motion: str,
+        process_std: Sequence[float],
+        *,
+        full: bool = False,
+        planar: bool = False,
+        clock: bool = False,
+        calibration: str | None = None,
+    ) -> None:
+        super().__init__()
+        check_choice("motion", motion, ("odometry", "constant_velocity"))
+        if planar and motion == "odometry":
+            raise ValueError("planar needs motion='constant_velocity'")
+        std = [float(value) for value in process_std]
+        self.settings = {
+            "motion": motion,
+            "process_std": std,
+            "full": full,
+            "planar": planar,
+            "clock": clock,
+            "calibration": calibration,
+        }
+        self.motion = (
+            Odometry(std, True, full=full)
+            if motion == "odometry"
+            else ConstantVelocity(std, True, full=full, planar=planar)
+        )
+        self.clock = Clock(learnable=True) if clock else None
+        self.calibration = Calibration(calibration) if calibration else None
+        # The range (m) and angle (rad) noise that the calibration was learned on top of, for a recording.
+        self.stated_std: list[float | None] = [None, None]
+
+    @property
+    def predict(self) -> nn.Module:
+        return self.motion if self.clock is None else PredictionChain(self.motion, self.clock)
+
+    def calibrate(self, measurement: Any) -> Any:
+        return measurement if self.calibration is None else self.calibration(measurement)
+
+    def values(self) -> dict[str, float]:
+        """What has been learned, by name."""
+        axes = "tx", "ty", "tz", "rx", "ry", "rz"
+        named: dict[str, tuple[torch.Tensor, Sequence[str]]] = {"process_std": (self.motion.std, axes)}
+        if self.clock is not None:
+            named["clock_std"] = self.clock.std, ("bias", "drift")
+        if self.calibration is not None:
+            parts = (
+                ("translation", "rotation")
+                if self.calibration.kind == "pose"
+                else ("range", "departure", "arrival")
+            )
+            named |= {"scale": (self.calibration.scale, parts), "floor": (self.calibration.floor, parts)}
+        return {
+            f"{group}/{name}": value
+            for group, (values, names) in named.items()
+            for name, value in zip(names, values.tolist(), strict=True)
+        }
+
+    def _record(self) -> dict[str, Any]:
+        return {
+            "version": CHECKPOINT_VERSION,
+            "settings": self.settings,
+            "stated_std": self.stated_std,
+            "state": self.state_dict(),
+        }
+
+
+def read_checkpoint(path: PathLike) -> dict[str, Any]:
+    try:
+        checkpoint = torch.load(path, map_location="cpu", weights_only=True)
+    except OSError as error:
+        raise FileError(path, f"cannot be read as a checkpoint: {error.strerror}") from None
+    except Exception:  # a damaged archive surfaces as any of a dozen types
+        raise FileError(
+            path, "is not a checkpoint of plain tensors; it may be damaged, or hold code"
+        ) from None
+    record = checkpoint.get("torch6d") if isinstance(checkpoint, dict) else None
+    if not isinstance(record, dict):
+        raise FileError(path, "was not written by torch6d train")
+    if record.get("version") != CHECKPOINT_VERSION:
+        raise FileError(
+            path,
+            f"has format version {record.get('version')}, and this release reads up to {CHECKPOINT_VERSION}",
+        )
+    return checkpoint
+
+
+def load_checkpoint(path: PathLike) -> NoiseModel:
+    """The model in a checkpoint of ``torch6d train``, loaded with ``weights_only=True``."""
+    record = read_checkpoint(path)["torch6d"]
+    try:
+        model = NoiseModel(**record["settings"])
+        model.load_state_dict(record["state"])
+        model.stated_std = [None if value is None else float(value) for value in record["stated_std"]]
+    except (KeyError, TypeError, ValueError, RuntimeError) as error:
+        raise FileError(path, f"holds a model that cannot be rebuilt: {error}") from None
+    if not all(value.isfinite().all() for value in model.state_dict().values()):
+        raise FileError(path, "holds values that are not finite")
+    return model

@@ -1,0 +1,57 @@
+"""Simulated inputs for a tracker of your own."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import pypose as pp
+from torch import Tensor
+
+from torch6d._checks import check_choice, check_count
+from torch6d.filters import Belief, PoseMeasurement
+from torch6d.lie._boundary import wrap
+from torch6d.simulation._channel_source import draw_channels
+from torch6d.simulation._random import Streams
+from torch6d.simulation._runs import along_route, draw_motion, draw_poses
+from torch6d.simulation._scenario import Scenario
+
+
+@dataclass(frozen=True, eq=False)
+class Simulation:
+    """For ``tracker(prior, measurements, increments, dt=dt)``, with the ``truth``; all ``[run, T]``."""
+
+    truth: pp.LieTensor
+    prior: Belief
+    measurements: Any
+    increments: pp.LieTensor | None
+    dt: Tensor
+
+
+def simulate(
+    scenario: Scenario, runs: int | Sequence[int] = 100, *, source: str = "pose", seed: int = 0
+) -> Simulation:
+    """Noisy odometry, and measurements drawn at the bound under new random beams at every step.
+
+    Args:
+        runs: how many, or their numbers. A run depends on the seed and its number alone.
+        source: ``"pose"`` for a ``PoseMeasurement``, ``"channel"`` for a ``ChannelMeasurement``.
+    """
+    check_choice("source", source, ("pose", "channel"))
+    numbers = runs if isinstance(runs, Sequence) else range(check_count("runs", runs))
+    check_count("the number of runs", len(numbers))
+    streams = Streams(check_count("seed", seed, least=0), numbers)
+    motion = draw_motion(scenario, streams, links=source != "pose")
+    measurements: Any
+    if source == "pose":
+        information = along_route(scenario, streams)
+        poses, _ = draw_poses(motion.truth, information, streams, scenario.noise_scale)
+        measurements = PoseMeasurement(wrap(poses), information=information)
+    else:
+        measurements = draw_channels(scenario, motion, streams).measured
+    return Simulation(
+        wrap(motion.truth.repeat(len(streams), 1, 1)),
+        motion.prior,
+        measurements,
+        motion.increments,
+        motion.dt,
+    )
