@@ -8,7 +8,7 @@ __version__ = "0.1.0"
 if TYPE_CHECKING:
     from torch6d import estimation, filters, io, learning, lie, radio, simulation
     from torch6d._checks import unchecked
-    from torch6d.estimation import SnapshotEstimator
+    from torch6d.estimation import ChannelEstimator, SnapshotEstimator
     from torch6d.filters import (
         Belief,
         Calibration,
@@ -16,6 +16,7 @@ if TYPE_CHECKING:
         Clock,
         ConstantVelocity,
         Diagnostics,
+        DirectUpdate,
         ErrorStateUpdate,
         EulerUpdate,
         FusionUpdate,
@@ -30,7 +31,7 @@ if TYPE_CHECKING:
         Tracker,
         UpdateChain,
     )
-    from torch6d.radio import ICRB, Beams, Bound, ChannelMeasurement, Scene
+    from torch6d.radio import ICRB, Beams, Bound, ChannelMeasurement, IQMeasurement, Scene
 
 __all__ = [
     "ICRB",
@@ -38,14 +39,17 @@ __all__ = [
     "Belief",
     "Bound",
     "Calibration",
+    "ChannelEstimator",
     "ChannelMeasurement",
     "ChannelUpdate",
     "Clock",
     "ConstantVelocity",
     "Diagnostics",
+    "DirectUpdate",
     "ErrorStateUpdate",
     "EulerUpdate",
     "FusionUpdate",
+    "IQMeasurement",
     "Increment",
     "Measurement",
     "Odometry",
@@ -75,6 +79,8 @@ _HOMES = {
     "ICRB": "radio",
     "Scene": "radio",
     "ChannelMeasurement": "radio",
+    "IQMeasurement": "radio",
+    "ChannelEstimator": "estimation",
     "SnapshotEstimator": "estimation",
 }
 

@@ -23,7 +23,11 @@ def test_run_on_a_file_whose_name_is_markup(command, tmp_path):
 
 
 def test_bound(command):
-    bounds = command("bound")["bounds"]
+    metrics = command("bound", "--trials", 6)
+    bounds, errors = metrics["bounds"], metrics["snapshot_errors"]["iq"]
+    assert (
+        errors["gross_share"][-1] == 0 and errors["position_rmse_m"][0] > 100 * errors["position_rmse_m"][-1]
+    )
     assert bounds["snapshot"]["peb_m"][-1] == pytest.approx(0.102, rel=0.04)
     assert bounds["snapshot"]["rmeb_rad"][-1] == pytest.approx(0.0139, rel=0.04)
     assert bounds["published"]["peb_m"][1] == pytest.approx(3.48626616391876)

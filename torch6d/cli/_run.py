@@ -45,7 +45,7 @@ def choose_scenario(
 @options.trajectory_options
 @click.option(
     "--source",
-    type=click.Choice(["pose", "channel"]),
+    type=click.Choice(["pose", "channel", "iq"]),
     default="pose",
     help="What the receiver hands to the trackers.",
 )
@@ -72,6 +72,8 @@ def choose_scenario(
 @click.option(
     "--noise-scale", type=options.Finite(1e-6, 1e6), help="How many times the bound the real noise is."
 )
+@click.option("--scatterers", type=click.IntRange(0, 16), help="Reflections on each link, for --source iq.")
+@click.option("--beams", type=click.Choice(["random", "steered"]), help="For --source iq.  [default: random]")
 @options.checkpoint_option
 @options.seed_option
 @options.out_option("run")
@@ -87,6 +89,8 @@ def run(
     clock_drift: float | None,
     outage: tuple[float, float] | None,
     noise_scale: float | None,
+    scatterers: int | None,
+    beams: str | None,
     checkpoint: Path | None,
     seed: int,
     out: Path,
@@ -100,12 +104,19 @@ def run(
     from torch6d.simulation import run_study
 
     scenario, facts = choose_scenario(scenario_file, power_dbm, trajectory, **reading)
-    given = {"blockage": blockage, "outliers": outliers, "clock_drift_m_s": clock_drift, "outage_s": outage}
+    given = {
+        "blockage": blockage,
+        "outliers": outliers,
+        "clock_drift_m_s": clock_drift,
+        "outage_s": outage,
+        "scatterers": scatterers,
+    }
     faults: Any = {name: value for name, value in given.items() if value is not None}
     scenario = scenario.replace(
         impairments=replace(scenario.impairments, **faults),
         unknown_velocity=unknown_velocity or scenario.unknown_velocity,
         noise_scale=noise_scale or scenario.noise_scale,
+        beams=beams or scenario.beams,
     )
     learned = None
     if checkpoint:

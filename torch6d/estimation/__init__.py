@@ -1,5 +1,7 @@
 """Estimators that need no prior."""
 
+from torch6d.estimation._channel_estimator import ChannelEstimator
+from torch6d.estimation._esprit import esprit
 from torch6d.estimation._snapshot import Snapshot, SnapshotEstimator
 
-__all__ = ["Snapshot", "SnapshotEstimator"]
+__all__ = ["ChannelEstimator", "Snapshot", "SnapshotEstimator", "esprit"]

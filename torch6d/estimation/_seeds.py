@@ -16,7 +16,7 @@ _MOST_LINKS = 4
 ROLLS = 8
 
 
-def _spread_directions(count: int, like: Tensor) -> Tensor:
+def spread_directions(count: int, like: Tensor) -> Tensor:
     """A Fibonacci lattice."""
     index = torch.arange(count, dtype=like.dtype, device=like.device)
     z = 1 - (2 * index + 1) / count
@@ -63,7 +63,7 @@ def seed_poses(paths: Paths, *, ranges_are_biased: bool) -> Tensor:
     distance = torch.where(
         has_range, parameters[..., 0].clamp(min=0.1), extent * (0.4 + 1.1 * (variant // 4))
     )
-    ends, guesses = [], _spread_directions(count, like)
+    ends, guesses = [], spread_directions(count, like)
     for end in range(2):
         flip = mirrored[..., end] & ((variant >> end) % 2 == 1)
         vector = parameters[..., 1 + 3 * end : 4 + 3 * end] * (1 - 2 * flip[..., None] * eye(3, like)[0])

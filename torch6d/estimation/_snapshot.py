@@ -25,12 +25,13 @@ from torch6d.lie._boundary import plain_pose, wrap
 from torch6d.radio import ChannelMeasurement
 from torch6d.radio._information import chain
 from torch6d.radio._layout import Layout
-from torch6d.radio._residuals import Paths, linearize
+from torch6d.radio._residuals import Paths, linearize, take_candidate
 from torch6d.radio._robust import CORE_LEVEL, chi_square_limits, limit_for, robust_loss
 
 # A second solution is a twin if its χ² is within this of the best: odds of about 1 in 100.
 _TWIN_MARGIN = 9.0
 _WRONG_SIDE_COST = 25.0
+_MOST_CANDIDATES = 4
 _OUTLIER_LEVEL = 0.9999
 # The information (1/m², 1/rad²) given to the axes that the planar option holds fixed.
 _HELD_INFORMATION = 1e6
@@ -141,13 +142,27 @@ class _Fit(NamedTuple):
 
 
 class _Problem:
-    """Paths ``[batch, link, 1]``, which poses ``[..., batch]`` are fitted to."""
+    """One ``choice`` ``[..., batch, link]`` of candidates, which poses ``[..., batch]`` are fitted to."""
 
-    def __init__(self, paths: Paths, loss: str, free: Tensor) -> None:
-        self.paths, self.loss, self.free = paths, loss, free
-        self.rank = paths.log_det_and_rank()[1][..., 0]
+    def __init__(
+        self, candidates: Paths, choice: Tensor, loss: str, free: Tensor, ranks: Tensor | None = None
+    ) -> None:
+        self.candidates, self.choice, self.loss, self.free = candidates, choice, loss, free
+        self.paths = paths = candidates.pick(choice)
+        self.ranks = candidates.log_det_and_rank()[1] if ranks is None else ranks
+        self.rank = take_candidate(self.ranks, choice)[..., 0]
         self.core = limit_for(chi_square_limits(CORE_LEVEL), self.rank)
-        self.simple = bool((paths.kind >= COSINES).all())
+        self.simple = bool(((paths.kind >= COSINES).all(-1)[..., 0] | (self.rank == 0)).all())
+
+    def on(self, choice: Tensor) -> "_Problem":
+        return _Problem(self.candidates, choice, self.loss, self.free, self.ranks)
+
+    def losses(self, pose: Tensor) -> Tensor:
+        """``[..., link]``, at the best clock bias."""
+        residual = self.residuals(pose, self.best_bias(pose))[0]
+        return robust_loss(
+            self.loss, dot(residual, matvec(self.paths.information[..., 0, :, :], residual)), self.core
+        )[0]
 
     def residuals(self, pose: Tensor, bias: Tensor) -> tuple[Tensor, Tensor]:
         residual, jacobian = linearize(self.paths, pose, bias[..., None], simple=self.simple)
@@ -216,7 +231,7 @@ def _solve(hessian: Tensor, pull: Tensor, damping: Tensor) -> Tensor:
 class SnapshotEstimator(nn.Module):
     """The maximum-likelihood pose from a ``ChannelMeasurement`` ``[...]``, with no initial guess.
 
-    Of a link's candidates it takes the shortest, or without ranges the first. It descends from several
+    Of a link's candidates it weighs the first four that could be the shortest. It descends from several
     starts, and reports a second solution that fits as well.
 
     Args:
@@ -263,12 +278,16 @@ class SnapshotEstimator(nn.Module):
 
     def _estimate(self, measurement: ChannelMeasurement) -> Snapshot:
         paths = self.layout.paths(measurement)
-        distance = torch.where(paths.information[..., 0, 0] > 0, paths.parameters[..., 0], 1e30)
-        paths = paths.pick(torch.where(measurement.valid, distance, torch.inf).argmin(-1))
+        eligible = measurement.valid & ~paths.clearly_longer()
+        order = (~eligible).byte().argsort(dim=-1, stable=True)
+        count = min(_MOST_CANDIDATES, int(eligible.sum(-1).max())) if eligible.any() else 1
+        options = torch.where(eligible.gather(-1, order), order, order[..., :1])[..., :count].movedim(-1, 0)
         free = [True, True, self.height is None, not self.planar, not self.planar, True, self.clock_bias]
-        problem = _Problem(paths, self.loss, paths.parameters.new_tensor(free))
+        problem = _Problem(paths, options, self.loss, paths.parameters.new_tensor(free))
         with torch.no_grad():
-            poses, biases, ambiguous = self._search(problem)
+            poses, biases, choice, ambiguous = self._search(problem)
+        problem = problem.on(choice)
+        paths = problem.paths
         poses, biases = problem.with_gradients(poses, biases)
 
         fit = problem.fit(poses, biases)
@@ -292,16 +311,20 @@ class SnapshotEstimator(nn.Module):
         fields |= {"known": known, "used": used[0], "ambiguous": ambiguous, "chi_square": fit.cost[0]}
         if self.clock_bias:
             fields |= {"clock_bias": biases[0], "twin_clock_bias": biases[1]}
-        return Snapshot._build({**fields, "consistent": 2 * used[0].sum(-1) > present.sum(-1)})
+        return Snapshot._build({**fields, "consistent": 2 * used[0].sum(-1) > present[0].sum(-1)})
 
-    def _search(self, problem: _Problem) -> tuple[Tensor, Tensor, Tensor]:
-        """The best pose and its twin ``[2, batch, 7]``, their clock biases, and whether they differ."""
-        seeds = seed_poses(problem.paths, ranges_are_biased=self.clock_bias)
+    def _search(self, options: _Problem) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+        """The best pose and its twin ``[2, batch, 7]``, their clock biases and candidates, and whether they differ."""
+        seeds = torch.cat(
+            [seed_poses(options.on(c).paths, ranges_are_biased=self.clock_bias) for c in options.choice], 1
+        )
         if self.planar:
             seeds = level(seeds, self.height)
-        costs = torch.stack([problem.fit(rolled, problem.best_bias(rolled)).cost for rolled in seeds])
-        starts = torch.take_along_dim(seeds, costs.argmin(0)[None, ..., None], 0)[0]
-        poses, biases, fit = problem.descend(starts, self.max_iterations)
+        tried = [options.losses(rolled[:, None]).min(1) for rolled in seeds]
+        roll = torch.stack([found.values.sum(-1) for found in tried]).argmin(0)[None, ..., None]
+        option = torch.take_along_dim(torch.stack([found.indices for found in tried]), roll, 0)[0]
+        problem = options.on(torch.take_along_dim(options.choice, option, 0))
+        poses, biases, fit = problem.descend(torch.take_along_dim(seeds, roll, 0)[0], self.max_iterations)
 
         tracks = torch.arange(poses.shape[1], device=poses.device)
         wrong_side = problem.paths.on_wrong_side(problem.residuals(poses, biases)[0][..., None, :])
@@ -312,4 +335,4 @@ class SnapshotEstimator(nn.Module):
         runner_up, second = torch.where(distinct, cost, torch.inf).min(0)
         ambiguous = runner_up < lowest + _TWIN_MARGIN
         chosen = torch.stack([best, torch.where(ambiguous, second, best)])
-        return poses[chosen, tracks], biases[chosen, tracks], ambiguous
+        return poses[chosen, tracks], biases[chosen, tracks], problem.choice[chosen, tracks], ambiguous

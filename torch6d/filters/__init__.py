@@ -3,6 +3,7 @@
 from torch6d.filters._belief import Belief, Diagnostics, Track
 from torch6d.filters._calibration import Calibration
 from torch6d.filters._channel_update import ChannelUpdate
+from torch6d.filters._direct_update import DirectUpdate
 from torch6d.filters._euler import EulerUpdate
 from torch6d.filters._extra_states import Clock, PredictionChain, RandomWalk
 from torch6d.filters._increment import Increment
@@ -20,6 +21,7 @@ __all__ = [
     "Clock",
     "ConstantVelocity",
     "Diagnostics",
+    "DirectUpdate",
     "ErrorStateUpdate",
     "EulerUpdate",
     "FusionUpdate",

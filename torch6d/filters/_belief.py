@@ -32,7 +32,7 @@ class Belief(Record):
         "extras": 1,
         "first_variance": 1,  # of the extras when they were added, which a restart goes back to
         "missed": 0,  # steps in a row at which the measurements contradicted the belief
-        "evidence": 0,  # log-likelihood since the last restart, against the twin
+        "evidence": 0,  # only in a twin: its log-likelihood since the restart, less its partner's
     }
 
     def __init__(self, pose: pp.LieTensor, covariance: Tensor) -> None:
@@ -114,6 +114,14 @@ class Belief(Record):
     def _with(self, pose: Tensor, covariance: Tensor, **more: Tensor | None) -> "Belief":
         fields = {**self._fields, "pose": pose, "covariance": covariance, "diagnostics": None}
         return Belief._build(fields | {k: v for k, v in more.items() if v is not None}, self._static)
+
+    @property
+    def twin(self) -> "Belief | None":
+        """A second hypothesis that ``Reacquire`` is carrying, if any; equal to this one where there is none."""
+        return self._fields.get("twin")
+
+    def _alone(self) -> "Belief":
+        return self._replace(twin=None) if "twin" in self._fields else self
 
     def _error_to(self, other: "Belief") -> Tensor:
         """The correction ``[..., n]`` that leads to another belief's mean."""

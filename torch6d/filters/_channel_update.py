@@ -33,7 +33,6 @@ from torch6d._rules import (
     BLOCKED_SIGMAS,
     CHANNEL_BLOCKS,
     LONGER_PENALTY,
-    LONGER_SIGMAS,
     LOSSES,
     UNDERCUT_SIGMAS,
 )
@@ -145,9 +144,7 @@ class ChannelUpdate(nn.Module):
 
         weight = paths.information[..., 0, 0].detach()
         has_range = weight > 0
-        variance, distance = 1 / torch.where(has_range, weight, 1.0), paths.parameters[..., 0].detach()
-        margin = LONGER_SIGMAS * (variance[..., None] + variance[..., None, :]).sqrt()
-        longer = ((distance[..., None] - distance[..., None, :] > margin) & has_range[..., None, :]).any(-1)
+        variance = 1 / torch.where(has_range, weight, 1.0)
         undercut = has_range & (residual[..., 0] < -UNDERCUT_SIGMAS * (variance + spread[..., 0, 0]).sqrt())
         too_long = ~has_range | (residual[..., 0] > BLOCKED_SIGMAS * variance.sqrt())
         rejection = (
@@ -156,7 +153,7 @@ class ChannelUpdate(nn.Module):
 
         narrowed = limit - rank * (1 + spread[..., 0, 0] * weight).log()
         inside = present & (nis <= torch.maximum(narrowed, limit_for(self._narrow_limits, rank)))
-        cost = nis + volume + LONGER_PENALTY * (longer & has_range).to(nis.dtype)
+        cost = nis + volume + LONGER_PENALTY * paths.clearly_longer().to(nis.dtype)
         used = inside.any(-1)
         best, nearest = (
             torch.where(allowed, key, torch.inf).argmin(-1)

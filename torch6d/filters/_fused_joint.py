@@ -42,6 +42,8 @@ def holds_motion(predict: nn.Module, increments: Increment | None, dt: Tensor | 
 def holds_update(update: nn.Module, measurements: Any) -> bool:
     if type(update) is ErrorStateUpdate:
         return isinstance(measurements, PoseMeasurement)
+    if getattr(update, "carry_twin", False):
+        return False
     return type(update.update if type(update) is Reacquire else update) is ChannelUpdate
 
 
@@ -197,7 +199,7 @@ def run_joint(predict: nn.Module, update: Any, inputs: Inputs, *, keep_beliefs: 
         belief = _as_belief(
             Beliefs(*[array[lost] for array in progress.beliefs]), lost.shape, prior._flatten()[lost]
         )
-        fresh, good = update._restart(belief, inputs.measurements._expand((*batch, steps))[index])
+        fresh, good, _ = update._restart(belief, inputs.measurements._expand((*batch, steps))[index])
         for new, current, kept in zip(
             _as_arrays(fresh, len(lost), 1), progress.beliefs, history, strict=True
         ):

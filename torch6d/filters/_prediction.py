@@ -73,7 +73,10 @@ class Prediction(nn.Module):
                 step._validate("increment")
             if interval is not None:
                 require_interval(interval)
-        return self._advance(self.augment(belief), step, interval)[0]
+        predicted = self._advance(self.augment(belief._alone()), step, interval)[0]
+        if belief.twin is None:
+            return predicted
+        return predicted._replace(twin=self._advance(belief.twin, step, interval)[0])
 
 
 def augmented(layer: object, belief: Belief) -> Belief:

@@ -11,10 +11,12 @@ from torch6d._linalg import block_diagonal, diagonal, eye, inverse, join
 from torch6d._rules import ADRIFT_VARIANCE, SETTLED_VARIANCE
 from torch6d.filters._belief import Belief, Diagnostics, as_diagnostics
 from torch6d.filters._prediction import augmented
-from torch6d.radio import ChannelMeasurement
 
 # A restart's spread (m, rad) on the axes that its snapshot leaves open.
 _OPEN_STD = (10.0, 1.0)
+# Log-likelihoods: the lead at which a twin takes over, the lag at which it is dropped, and what a link that
+# contradicts a hypothesis counts against it.
+_SWITCH_EVIDENCE, _DECISIVE_EVIDENCE, _CONTRADICTION_EVIDENCE = 3.0, 30.0, 20.0
 
 
 class UpdateChain(nn.ModuleList):
@@ -47,7 +49,7 @@ def _are_several(anchor: Tensor, present: Tensor) -> Tensor:
 
 
 class Reacquire(nn.Module):
-    """Wraps a ``ChannelUpdate``, and restarts a track that has lost its way from a snapshot.
+    """Wraps a ``ChannelUpdate`` or ``DirectUpdate``, and restarts a track that has lost its way from a snapshot.
 
     A step counts against the track if at least half of its links contradict it, or if several anchors are
     heard and all are rejected. A lone anchor whose paths are all too long is taken as blocked. A track
@@ -55,13 +57,24 @@ class Reacquire(nn.Module):
     diagnostics add ``restarted``. Gradients do not cross a restart.
 
     Args:
-        snapshot: a ``SnapshotEstimator``. Of two twin solutions, the one nearer the track is taken.
+        snapshot: turns a measurement into a ``Snapshot``: a ``SnapshotEstimator``, or for ``DirectUpdate``
+            an ``nn.Sequential`` of a ``ChannelEstimator`` and one.
         patience: how many such steps in a row lead to a restart.
+        carry_twin: after an ambiguous snapshot, track both twins until motion decides, and report the
+            likelier; the diagnostics add ``ambiguous``. Otherwise the twin nearer the lost track is taken.
     """
 
-    def __init__(self, update: nn.Module, snapshot: Callable[[Any], Any], *, patience: int = 5) -> None:
+    def __init__(
+        self,
+        update: nn.Module,
+        snapshot: Callable[[Any], Any],
+        *,
+        patience: int = 5,
+        carry_twin: bool = False,
+    ) -> None:
         super().__init__()
         self.update, self.snapshot, self.patience = update, snapshot, check_count("patience", patience)
+        self.carry_twin = carry_twin
 
     def augment(self, belief: Belief) -> Belief:
         belief = augmented(self.update, belief)
@@ -69,9 +82,9 @@ class Reacquire(nn.Module):
             belief if "missed" in belief._fields else belief._replace(missed=belief.covariance.new_zeros(()))
         )
 
-    def forward(self, belief: Belief, measurement: ChannelMeasurement) -> tuple[Belief, Diagnostics]:
+    def _watched_update(self, belief: Belief, measurement: Any) -> tuple[Belief, Diagnostics]:
         adrift = diagonal(belief.covariance)[..., 3:].sum(-1) > ADRIFT_VARIANCE
-        belief, report = self.update(self.augment(belief), measurement)
+        belief, report = self.update(belief, measurement)
         used, against = report.choice >= 0, report.contradicts.sum(-1)
         agreeing = (used & ~report.contradicts).sum(-1)
         bad = (against >= agreeing.clamp(min=1)) | (
@@ -80,22 +93,69 @@ class Reacquire(nn.Module):
         missed = belief._fields["missed"]
         missed = torch.where(bad, missed + 1, torch.where(agreeing > 0, 0.0, missed))
         settled = diagonal(belief.covariance)[..., 3:].sum(-1) < SETTLED_VARIANCE
-        missed = torch.where(adrift & settled, float(self.patience), missed)
-        belief, lost = belief._replace(missed=missed)._expand(bad.shape), missed >= self.patience
-        restarted = torch.zeros_like(lost)
+        return belief._replace(missed=torch.where(adrift & settled, float(self.patience), missed))._expand(
+            bad.shape
+        ), report
+
+    def forward(self, belief: Belief, measurement: Any) -> tuple[Belief, Diagnostics]:
+        twin = belief.twin
+        belief, report = self._watched_update(self.augment(belief._alone()), measurement)
+        # The twin's log-likelihood since the restart, less the belief's; −∞ where there is no twin.
+        evidence, restarted = (
+            torch.full_like(report.nis, -torch.inf),
+            torch.zeros_like(report.nis, dtype=torch.bool),
+        )
+        if twin is not None:
+            evidence = twin._fields["evidence"]
+            twin, twin_report = self._watched_update(twin._replace(evidence=None), measurement)
+            evidence = evidence + (_merit(twin_report) - _merit(report)).detach()
+            restarted = evidence > _SWITCH_EVIDENCE
+            belief, twin = twin._where(restarted, belief), belief._where(restarted, twin)
+            report, evidence = (
+                twin_report._where(restarted, report),
+                torch.where(restarted, -evidence, evidence),
+            )
+
+        lost = belief._fields["missed"] >= self.patience
         if lost.any():
-            fresh, restarted[lost] = self._restart(belief[lost], measurement._expand(lost.shape)[lost])
-            belief = belief._put(lost, fresh)
-        return belief, Diagnostics(**report._fields, restarted=restarted)
+            fresh, good, other = self._restart(belief[lost], measurement._expand(lost.shape)[lost])
+            belief, restarted[lost] = belief._put(lost, fresh), good | restarted[lost]
+            if self.carry_twin:
+                twin = (twin or belief)._put(lost, other._replace(evidence=None))
+                evidence[lost] = other._fields["evidence"]
+        more = {"restarted": restarted}
+        if self.carry_twin:
+            more["ambiguous"] = ambiguous = evidence > -_DECISIVE_EVIDENCE
+            if twin is not None and ambiguous.any():
+                belief = belief._replace(
+                    twin=twin._where(ambiguous, belief)._replace(
+                        evidence=torch.where(ambiguous, evidence, -torch.inf)
+                    )
+                )
+        return belief, Diagnostics(**report._fields, **more)
 
     @torch.no_grad()
-    def _restart(self, belief: Belief, measurement: ChannelMeasurement) -> tuple[Belief, Tensor]:
-        """New beliefs for lost tracks, and which of them the snapshot was good enough for."""
+    def _restart(self, belief: Belief, measurement: Any) -> tuple[Belief, Tensor, Belief]:
+        """New beliefs for lost tracks, which of them the snapshot was good enough for, and their twins."""
         found = self.snapshot(measurement).nearer_to(belief.pose)
-        good = found.consistent & found.position_known
+        # One link may be a false alarm, and will do only if there are no others or it gives the whole pose.
+        confirmed = found.observable | (found.used.sum(-1) >= min(2, found.used.shape[-1]))
+        good = found.consistent & found.position_known & confirmed
         # After a failure, wait longer: the cause is likely to last, and snapshots are dear.
         missed = torch.where(good, 0.0, -2.0 * self.patience).to(belief.covariance)
-        return restarted_at(belief, found)._where(good, belief)._replace(missed=missed), good
+        fresh, twin = (
+            restarted_at(belief, each)._where(good, belief)._replace(missed=missed)
+            for each in (found, found.swapped())
+        )
+        return (
+            fresh,
+            good,
+            twin._replace(evidence=torch.where(good & found.ambiguous, 0.0, -torch.inf).to(missed)),
+        )
+
+
+def _merit(report: Diagnostics) -> Tensor:
+    return report.log_likelihood - _CONTRADICTION_EVIDENCE * report.contradicts.sum(-1)
 
 
 def restarted_at(belief: Belief, snapshot: Any) -> Belief:

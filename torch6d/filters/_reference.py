@@ -34,10 +34,10 @@ def run_reference(predict: Callable[..., Belief], update: Callable[..., Any], in
         check_belief("the update layer's first result", updated)
         report = as_diagnostics(report)
         if active is not None:
-            updated = updated._where(active, belief)
+            updated = updated._alone()._where(active, belief._alone())._replace(twin=updated.twin)
             report = _blank_unless(active, report)
         belief = updated
-        beliefs.append(belief)
+        beliefs.append(belief._alone())
         reports.append(report)
     return Track._of(Belief.stack(beliefs, -1), Diagnostics.stack(reports, -1))
 

@@ -10,6 +10,7 @@ from torch6d._checks import check_choice, checking_values, unchecked
 from torch6d._linalg import diagonal, eye, full_precision
 from torch6d.filters._belief import Belief, Diagnostics, Track, check_belief
 from torch6d.filters._channel_update import ChannelUpdate
+from torch6d.filters._direct_update import DirectUpdate
 from torch6d.filters._euler import EulerUpdate
 from torch6d.filters._fused import METHODS, run_fused
 from torch6d.filters._fused_joint import holds_motion, holds_update, run_joint, smooth_joint
@@ -25,6 +26,7 @@ from torch6d.filters._smoother import smooth_reference
 from torch6d.lie import Poses
 from torch6d.lie import _se3 as se3
 from torch6d.lie._boundary import wrap
+from torch6d.radio._iq import check_iq
 
 
 class BackendChoice(NamedTuple):
@@ -247,6 +249,8 @@ def _check_links(update: nn.Module, measurement: Any, name: str) -> None:
         _check_links(update.update, measurement, name)
     elif isinstance(update, ChannelUpdate):
         update.layout.check(name, measurement)
+    elif isinstance(update, DirectUpdate):
+        check_iq(name, update.scene, measurement, values=True)
 
 
 def _finite(track: Track) -> Track:

@@ -2,6 +2,7 @@
 
 from torch6d.io._devices import NamedPoses, read_anchors, read_panels
 from torch6d.io._paths import Recording, read_paths
+from torch6d.io._sionna import TracedPaths, from_sionna
 from torch6d.io._text import FileError
 from torch6d.io._trajectory import Trajectory, format_tum, read_trajectory
 
@@ -9,8 +10,10 @@ __all__ = [
     "FileError",
     "NamedPoses",
     "Recording",
+    "TracedPaths",
     "Trajectory",
     "format_tum",
+    "from_sionna",
     "read_anchors",
     "read_panels",
     "read_paths",

@@ -15,7 +15,7 @@ from torch6d._checks import (
     checking_values,
     require_positive,
 )
-from torch6d._linalg import block_diagonal, join, sandwich, symmetrize
+from torch6d._linalg import block_diagonal, eye, join, sandwich, symmetrize
 from torch6d.radio._beams import Beams
 from torch6d.radio._geometry import (
     ARRIVAL,
@@ -35,9 +35,10 @@ def _real_gram(rows: Tensor) -> Tensor:
     return flat @ flat.mT
 
 
-def _tangent_rows(parameters: Tensor) -> Tensor:
-    """``[..., 5, 7]``: range, then two tangent axes for each direction."""
-    bases = [tangent_basis(parameters[..., part]) for part in (DEPARTURE, ARRIVAL)]
+def measured_axes(parameters: Tensor, planar: tuple[bool, bool] = (False, False)) -> Tensor:
+    """``[..., 5, 7]``: range, then for each direction two tangent axes, or a planar array's two cosines."""
+    ends = zip((DEPARTURE, ARRIVAL), planar, strict=True)
+    bases = [eye(3, parameters)[1:] if flat else tangent_basis(parameters[..., end]) for end, flat in ends]
     return block_diagonal([parameters.new_ones(1, 1), *bases])
 
 
@@ -50,7 +51,7 @@ def tangent_information(scene: Scene, pose: pp.LieTensor, beams: Beams) -> Tenso
     path = checked_links(scene, pose, beams)
     response, slopes = beam_response_and_slopes(scene, beams, path.parameters)
     response = response[..., None, :]
-    angles = _tangent_rows(path.parameters)[..., 1:, 1:].to(slopes.dtype) @ slopes
+    angles = measured_axes(path.parameters)[..., 1:, 1:].to(slopes.dtype) @ slopes
     # Only the range's derivative varies with the subcarrier: its mean goes here, its variance below.
     by_range = -0.5j * scene._range_wavenumber * (scene.subcarriers - 1) * response
     gram = _real_gram(join([by_range, angles, response, 1j * response], -2, 2))
@@ -68,7 +69,7 @@ def remove_gains(information: Tensor) -> Tensor:
 
 def channel_information_from_tangent(information: Tensor, parameters: Tensor) -> Tensor:
     """Channel information from ``remove_gains`` ``[..., 5, 5]`` and ``channel_parameters`` ``[..., 7]``."""
-    rows = _tangent_rows(check_real("parameters", parameters, 7))
+    rows = measured_axes(check_real("parameters", parameters, 7))
     return sandwich(rows.mT, check_real("information", information, 5, 5))
 
 

@@ -7,7 +7,16 @@ from torch import Tensor
 
 from torch6d._linalg import block_diagonal, dot, eye, join, log_pseudo_det, outer, sandwich
 from torch6d._record import pad_right
-from torch6d._rules import AZIMUTH, CHANNEL_BLOCKS, COSINES, OPPOSITE_SIDES, POLE_GUARD, SIDED_COSINES, SPHERE
+from torch6d._rules import (
+    AZIMUTH,
+    CHANNEL_BLOCKS,
+    COSINES,
+    LONGER_SIGMAS,
+    OPPOSITE_SIDES,
+    POLE_GUARD,
+    SIDED_COSINES,
+    SPHERE,
+)
 from torch6d.lie import _se3 as se3
 from torch6d.lie import _so3 as so3
 from torch6d.radio._geometry import link, link_jacobian, tangent_basis
@@ -55,6 +64,13 @@ class Paths(NamedTuple):
         return (
             (self.kind == SIDED_COSINES) & (measured * (measured - residual[..., 1::3]) < OPPOSITE_SIDES)
         ).any(-1)
+
+    def clearly_longer(self) -> Tensor:
+        """``[..., link, candidate]``: whether another of the link's candidates is shorter beyond doubt."""
+        weight, distance = self.information[..., 0, 0].detach(), self.parameters[..., 0].detach()
+        variance = torch.where(weight > 0, 1 / weight, torch.inf)
+        margin = LONGER_SIGMAS * (variance[..., None] + variance[..., None, :]).sqrt()
+        return (distance[..., None] - distance[..., None, :] > margin).any(-1)
 
     def log_det_and_rank(self) -> tuple[Tensor, Tensor]:
         return log_pseudo_det(self.information, CHANNEL_BLOCKS)

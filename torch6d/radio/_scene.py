@@ -1,7 +1,7 @@
 """Anchors, arrays and the OFDM link budget."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import KW_ONLY, dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -40,6 +40,8 @@ class Scene:
         device_elements: the same, for the device.
         power_dbm: each anchor's transmit power, split evenly over subcarriers. A tensor is a batch ``[...]``.
         noise_bandwidth_hz: the bandwidth of one sample's noise; by default the subcarrier spacing.
+        anchor_pattern, device_pattern: an element's amplitude gain ``[...]`` for directions ``[..., 3]``, such as
+            ``sector_pattern``; by default 1.
     """
 
     anchor_poses: pp.LieTensor
@@ -54,6 +56,8 @@ class Scene:
     noise_density_dbm_hz: float = -173.855
     noise_figure_db: float = 10.0
     noise_bandwidth_hz: float | None = None
+    anchor_pattern: Callable[[Tensor], Tensor] | None = None
+    device_pattern: Callable[[Tensor], Tensor] | None = None
 
     def __post_init__(self) -> None:
         poses = check_pose("anchor_poses", self.anchor_poses)

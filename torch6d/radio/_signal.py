@@ -60,10 +60,16 @@ def subcarrier_phases(scene: Scene, like: Tensor) -> Tensor:
     return -scene._range_wavenumber * torch.arange(scene.subcarriers, dtype=like.dtype, device=like.device)
 
 
+def pattern_gain(scene: Scene, parameters: Tensor) -> Tensor | float:
+    """The elements' gain at both ends. The path's own gain is unknown, so their slopes inform nothing."""
+    ends = (scene.anchor_pattern, DEPARTURE), (scene.device_pattern, ARRIVAL)
+    return math.prod([pattern(parameters[..., end]) for pattern, end in ends if pattern], start=1.0)
+
+
 def path_amplitude(scene: Scene, path: Link) -> Tensor:
     """The direct path's amplitude on one subcarrier, ``[..., anchor]``, in root watts."""
     gain = scene.wavelength / (4 * math.pi * path.parameters[..., 0])
-    return scene._subcarrier_amplitude(gain) * gain * path.apart
+    return scene._subcarrier_amplitude(gain) * gain * pattern_gain(scene, path.parameters) * path.apart
 
 
 def path_samples(scene: Scene, beams: Beams, parameters: Tensor, amplitude: Tensor) -> Tensor:

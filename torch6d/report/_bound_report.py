@@ -10,7 +10,7 @@ from torch import Tensor
 from torch6d.lie._boundary import strip
 from torch6d.report._drawing import legend_below, log_scale, panels
 from torch6d.report._report import Plot, Report, Table, number
-from torch6d.report._study_report import scene_facts
+from torch6d.report._study_report import TWIN_NOTE, scene_facts
 from torch6d.simulation import Scenario
 from torch6d.simulation._bound_study import (
     BEAM_DRAWS,
@@ -20,13 +20,38 @@ from torch6d.simulation._bound_study import (
     BoundMap,
     power_scaling,
 )
+from torch6d.simulation._snapshot_study import GROSS_FACTOR, THRESHOLD_FACTOR, threshold_dbm
 
 _NAMES = {"peb_m": "PEB (m)", "rmeb_rad": "RMEB (rad)", "ccrb": "CCRB"}
 _AXES = {"peb_m": "position (m)", "rmeb_rad": "rotation angle (rad)", "ccrb": "rotation, Frobenius norm"}
+_ERRORS = {"peb_m": "position_rmse_m", "rmeb_rad": "rotation_rmse_rad", "ccrb": "frobenius_rmse"}
+_SOURCES = {
+    "channel": ("channel parameters", {"color": "#009e73", "marker": "o"}),
+    "iq": ("IQ samples", {"color": "#d55e00", "marker": "s"}),
+}
+
+_Errors = dict[str, dict[str, list[float]]]
 
 
-def _power_figure(bounds: dict[str, Tensor], published: dict[str, list[float]]) -> Figure:
-    figure, axes = panels(3)
+def _error_table(errors: _Errors) -> Table:
+    columns = [f"{source}: {what}" for source in ("channel", "IQ") for what in ("m", "rad", "gross")]
+    rows = [[str(power)] for power in POWERS_DBM]
+    for found in errors.values():
+        for i, row in enumerate(rows):
+            row += [
+                number(found["position_rmse_m"][i]),
+                number(found["rotation_rmse_rad"][i]),
+                f"{found['gross_share'][i]:.1%}",
+            ]
+    caption = (
+        f"Position (m) and rotation (rad) RMSE over all trials, and the share beyond {GROSS_FACTOR:g} times the bound. "
+        "Channel parameters are drawn at their bound; from IQ samples they are estimated, with no initial guess. "
+    )
+    return Table("The snapshot estimator", ["power (dBm)", *columns], rows, caption + TWIN_NOTE)
+
+
+def _power_figure(bounds: dict[str, Tensor], published: dict[str, list[float]], errors: _Errors) -> Figure:
+    figure, axes = panels(3, 4.4)
     for axis, (key, values) in zip(axes, bounds.items(), strict=True):
         axis.set(xlabel="transmit power (dBm)", ylabel=_AXES[key], title=_NAMES[key].split()[0])
         axis.plot(POWERS_DBM, published[key], "k:", label="the paper's bound, in its scene")
@@ -42,6 +67,18 @@ def _power_figure(bounds: dict[str, Tensor], published: dict[str, list[float]]) 
             axis.plot(POWERS_DBM, values[:, 0], color="#0072b2", label="bound")
         else:
             axis.text(0.5, 0.9, "not observable", transform=axis.transAxes, ha="center")
+        for source, found in errors.items():
+            name, style = _SOURCES[source]
+            axis.plot(
+                POWERS_DBM,
+                found[_ERRORS[key]],
+                label=f"RMSE from {name}",
+                linestyle="--",
+                fillstyle="none",
+                **style,
+            )
+            if (threshold := threshold_dbm(found, bounds)) is not None:
+                axis.axvline(threshold, color=style["color"], linewidth=0.8, label=f"threshold from {name}")
         log_scale(axis.yaxis)
     legend_below(figure, 3)
     return figure
@@ -76,7 +113,7 @@ def _map_figure(scenario: Scenario, grid: BoundMap) -> Figure:
 
 
 def bound_report(
-    scenario: Scenario, bounds: dict[str, Tensor], grid: BoundMap, facts: dict[str, str]
+    scenario: Scenario, bounds: dict[str, Tensor], errors: _Errors, grid: BoundMap, facts: dict[str, str]
 ) -> Report:
     published = {key: (value * power_scaling(20)).tolist() for key, value in PUBLISHED_AT_20_DBM.items()}
     ours = {key: values[:, 0].tolist() for key, values in bounds.items()}
@@ -94,9 +131,27 @@ def bound_report(
         "its rotation bounds lie within the spread of our draws, but its PEB is not reproduced, and no constant "
         "is fitted to hide that. The CCRB is √2 times the RMEB: it measures the same error in the Frobenius norm.",
     )
+    metrics["snapshot_errors"] = {
+        source: {**found, "threshold_dbm": threshold_dbm(found, bounds)} for source, found in errors.items()
+    }
+    for source, found in metrics["snapshot_errors"].items():
+        threshold = found["threshold_dbm"]
+        facts = {
+            **facts,
+            f"From {_SOURCES[source][0]}": "never near the bound"
+            if threshold is None
+            else f"near the bound from {threshold} dBm up",
+        }
     power = float(scenario.scene.power_dbm)
     plots = [
-        Plot("bounds", "Bounds against power", _power_figure(bounds, published), "At the start pose."),
+        Plot(
+            "bounds",
+            "Bounds against power",
+            _power_figure(bounds, published, errors),
+            "At the start pose. From its threshold up, an estimator stays within "
+            f"{THRESHOLD_FACTOR:g} times the bound. "
+            "Rotation errors level off at low power, because they cannot exceed π.",
+        ),
         Plot(
             "maps",
             "Bounds over the scene",
@@ -111,6 +166,6 @@ def bound_report(
         {**facts, **scene_facts(scenario)},
         metrics,
         list(scenario.route.notes),
-        [table],
+        [table, _error_table(errors)] if errors else [table],
         plots,
     )

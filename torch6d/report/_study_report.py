@@ -11,7 +11,14 @@ from torch6d.report._drawing import STYLES, legend_below, log_scale, panels, rou
 from torch6d.report._report import Plot, Report, Table, number
 from torch6d.simulation import Scenario, Statistics, Study
 
-_SOURCES = {"pose": "poses drawn at the bound", "channel": "ranges and directions drawn at their bound"}
+_SOURCES = {
+    "pose": "poses drawn at the bound",
+    "channel": "ranges and directions drawn at their bound",
+    "iq": "received samples",
+}
+TWIN_NOTE = (
+    "Where a snapshot has a twin that fits as well, as planar arrays allow, it is scored at the nearer one."
+)
 _QUANTITIES = ("position", "m"), ("rotation", "rad")
 
 
@@ -68,11 +75,11 @@ def _rmse(statistics: Statistics) -> dict[str, float]:
     return {"position_rmse_m": statistics.position_rmse_m, "rotation_rmse_rad": statistics.rotation_rmse_rad}
 
 
-def _notes(study: Study) -> list[str]:
+def _notes(study: Study, source: str) -> list[str]:
     snapshot = study.estimators.get("snapshot")
     if snapshot is None:
         return []
-    notes = []
+    notes = [TWIN_NOTE] if source != "pose" else []
     if snapshot.coverage < 0.999:
         notes.append(
             f"Only {snapshot.coverage:.1%} of the snapshots give a whole, consistent pose; "
@@ -103,6 +110,8 @@ def _inputs(scenario: Scenario, source: str) -> str:
         f"{faults.outliers:.0%} of the rest only reflections": faults.outliers,
         f"clock drift {faults.clock_drift_m_s:g} m/s": faults.clock_drift_m_s,
         f"noise {scenario.noise_scale:g} times the bound": scenario.noise_scale != 1,
+        f"{faults.scatterers} scatterers on each link": faults.scatterers,
+        "beams steered by the direct tracker": scenario.beams == "steered",
         "an outage from {:g} to {:g} s".format(*faults.outage_s or (0, 0)): faults.outage_s,
     }
     return "; ".join(text for text, applies in parts.items() if applies)
@@ -161,4 +170,11 @@ def study_report(scenario: Scenario, study: Study, facts: dict[str, str], settin
             "The mean over the runs. A consistent estimator stays in the band at 95% of the steps.",
         ),
     ]
-    return Report("Tracking study", facts, metrics, [*scenario.route.notes, *_notes(study)], [table], plots)
+    return Report(
+        "Tracking study",
+        facts,
+        metrics,
+        [*scenario.route.notes, *_notes(study, settings["source"])],
+        [table],
+        plots,
+    )

@@ -5,14 +5,15 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor, nn
 
-from torch6d._linalg import block_diagonal, cholesky, dot, eye, generalized_inverse, matvec, sandwich
+from torch6d._linalg import cholesky, dot, eye, generalized_inverse, matvec, sandwich
 from torch6d.estimation import Snapshot, SnapshotEstimator
 from torch6d.filters import ChannelUpdate, Reacquire, Tracker
-from torch6d.lie import _se3 as se3
 from torch6d.lie._boundary import strip, wrap
-from torch6d.radio import Beams, ChannelMeasurement, Scene, tangent_basis
-from torch6d.radio._geometry import anchor_links, link, link_jacobian
-from torch6d.radio._information import chain, gain_free_slopes, information_of_slopes
+from torch6d.radio import Beams, ChannelMeasurement, Scene
+from torch6d.radio._arrays import planar_ends
+from torch6d.radio._geometry import anchor_links, link_jacobian
+from torch6d.radio._information import chain, gain_free_slopes, information_of_slopes, measured_axes
+from torch6d.radio._iq import REFLECTION_GAIN, bounce
 from torch6d.radio._signal import beam_response_and_slopes, path_amplitude
 from torch6d.simulation._outcome import Outcome, snapshot_bound, snapshot_errors
 from torch6d.simulation._random import Streams
@@ -20,43 +21,22 @@ from torch6d.simulation._runs import Learned, Motion, assumed, draw_motion, over
 from torch6d.simulation._scenario import Scenario
 from torch6d.simulation._statistics import Errors
 
-# What a bounce leaves of the amplitude that free space would give over the same length.
-REFLECTION_GAIN = 0.5
-
 
 class Channels(NamedTuple):
     measured: ChannelMeasurement
     ideal: ChannelMeasurement  # the direct paths that exist, with no noise
 
 
-def planar_ends(scene: Scene) -> tuple[bool, bool]:
-    """Whether the anchors' arrays, and whether the device's, lie in their y-z planes."""
-    anchor, device = (
-        all(bool((e[:, 0] == e[0, 0]).all()) for e in end)
-        for end in (scene._layouts, [scene.device_elements])
-    )
-    return anchor, device
-
-
-def bounce(scene: Scene, poses: Tensor, scatter: Tensor) -> tuple[Tensor, Tensor]:
+def random_bounce(scene: Scene, poses: Tensor, scatter: Tensor) -> tuple[Tensor, Tensor]:
     """Parameters and amplitude of a path by a point near each link; ``scatter`` ``[..., anchor, 3]`` is normal."""
-    anchors, device = strip(scene.anchor_poses).to(poses), poses[..., None, :]
-    span = (device - anchors)[..., :3].norm(dim=-1, keepdim=True)
-    point = se3.assemble((device + anchors)[..., :3] / 2 + span / 2 * scatter, device[..., 3:])
-    outward, inward = link(point, anchors), link(device, point).parameters
-    parameters = torch.cat(
-        [outward.parameters[..., :1] + inward[..., :1], outward.parameters[..., 1:4], inward[..., 4:]], -1
-    )
-    return parameters, REFLECTION_GAIN * path_amplitude(scene, outward._replace(parameters=parameters))
+    anchors, device = strip(scene.anchor_poses).to(poses)[..., :3], poses[..., None, :3]
+    points = (device + anchors + (device - anchors).norm(dim=-1, keepdim=True) * scatter) / 2
+    return bounce(scene, poses, points, REFLECTION_GAIN)
 
 
 def _add_noise(parameters: Tensor, information: Tensor, normal: Tensor, planar: tuple[bool, bool]) -> Tensor:
     """A planar array errs in its two direction cosines; any other on the tangent plane."""
-    ends = parameters[..., 1:].split(3, -1)
-    bases = [
-        eye(3, parameters)[1:] if flat else tangent_basis(end) for end, flat in zip(ends, planar, strict=True)
-    ]
-    rows = block_diagonal([parameters.new_ones(1, 1), *bases])
+    rows = measured_axes(parameters, planar)
     covariance = generalized_inverse(sandwich(rows, information), (1, 2, 2))[0]
     distance, *noisy = (parameters + matvec(rows.mT @ cholesky(covariance), normal)).split([1, 3, 3], -1)
     for index, (vector, flat) in enumerate(zip(noisy, planar, strict=True)):
@@ -74,7 +54,7 @@ def draw_links(scenario: Scenario, poses: Tensor, streams: Streams) -> Tensor:
         path, links = anchor_links(wrap(part), scene.anchor_poses), (len(part), scene.anchors)
         normal = group.normal("channel", *links, 9)
         direct = group.uniform("outliers", *links) >= scenario.impairments.outliers
-        reflected, weaker = bounce(scene, part, normal[..., 6:])
+        reflected, weaker = random_bounce(scene, part, normal[..., 6:])
         parameters = torch.where(direct[..., None], path.parameters, reflected)
         amplitude = torch.where(direct, path_amplitude(scene, path), weaker)
 
@@ -96,6 +76,7 @@ def draw_links(scenario: Scenario, poses: Tensor, streams: Streams) -> Tensor:
 
 
 def draw_channels(scenario: Scenario, motion: Motion, streams: Streams) -> Channels:
+    scenario._refuse_iq_options()
     measured, true, information, true_information, direct = draw_links(scenario, motion.truth, streams).split(
         [7, 7, 49, 49, 1], -1
     )

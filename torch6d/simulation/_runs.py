@@ -1,6 +1,7 @@
 """Draws runs of a scenario: the odometry and the prior, and pose measurements at their bound."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import lru_cache
 from typing import Any, NamedTuple, Protocol
 
@@ -100,7 +101,7 @@ def assumed(motion: Motion, measurement: Any, learned: Learned | None) -> tuple[
     if learned.clock is not None and len(layers) > 1:
         layers[1] = learned.clock
     kind = "pose" if isinstance(measurement, PoseMeasurement) else "channel"
-    if learned.calibration is not None:
+    if learned.calibration is not None and measurement is not None:
         if learned.calibration.kind != kind:
             raise ValueError(
                 f"the checkpoint calibrates {learned.calibration.kind} measurements, but these are {kind} ones"
@@ -110,7 +111,7 @@ def assumed(motion: Motion, measurement: Any, learned: Learned | None) -> tuple[
 
 
 def draw_motion(scenario: Scenario, streams: Streams, *, links: bool = True) -> Motion:
-    if not links and scenario.impairments != Impairments():
+    if not links and replace(scenario.impairments, scatterers=0) != Impairments():
         raise ValueError("blockage, outliers, an outage and clock drift act on links; use the source channel")
     route, faults = true_route(scenario, streams.device), scenario.impairments
     steps, time = se3.between(route[:-1], route[1:]), scenario.route.elapsed.to(route)
@@ -125,7 +126,7 @@ def draw_motion(scenario: Scenario, streams: Streams, *, links: bool = True) -> 
     if scenario.unknown_velocity:
         predict, increments = _matched_constant_velocity(steps, time.diff()), [None, None]
 
-    offset = route.new_zeros(1, scenario.steps)
+    offset = route.new_zeros(len(streams), scenario.steps)
     if links and scenario.has_clock:
         spread = route.new_tensor([_CLOCK_BIAS_STD_M, faults.clock_drift_m_s])
         bias, drift = (spread * streams.normal("clock", 2)).split(1, -1)
@@ -185,6 +186,7 @@ def _shared_along_route(scenario: Scenario, seed: int, device: torch.device) -> 
 
 def along_route(scenario: Scenario, streams: Streams) -> Tensor:
     """Pose information at every step, ``[run, T, 6, 6]``."""
+    scenario._refuse_iq_options()
     if scenario.shared_beams:
         return (
             _shared_along_route(scenario, streams.seed, streams.device)

@@ -10,7 +10,7 @@ import torch
 from scipy.spatial import KDTree
 from torch import Tensor
 
-from torch6d._checks import check_count, check_positive
+from torch6d._checks import check_choice, check_count, check_positive
 from torch6d.io import Trajectory
 from torch6d.lie import _se3 as se3
 from torch6d.lie import from_paper_velocity, pose_from_euler
@@ -55,18 +55,21 @@ class Impairments:
         outliers: the share of the other links on which a reflection replaces the direct path.
         clock_drift_m_s: the standard deviation of the clock's drift; above 0, the clock is unknown.
         outage_s: a start and an end, in seconds along the route, between which nothing is heard.
+        scatterers: reflections beside the direct path in the received samples, at half its free-space gain.
     """
 
     blockage: float = 0.0
     outliers: float = 0.0
     clock_drift_m_s: float = 0.0
     outage_s: tuple[float, float] | None = None
+    scatterers: int = 0
 
     def __post_init__(self) -> None:
         for name in ("blockage", "outliers"):
             if not 0 <= getattr(self, name) <= 1:
                 raise ValueError(f"{name} must be a share from 0 to 1, got {getattr(self, name)!r}")
         check_positive("clock_drift_m_s", self.clock_drift_m_s, allow_zero=True)
+        check_count("scatterers", self.scatterers, least=0)
         if self.outage_s is not None and not self.outage_s[0] < self.outage_s[1]:
             raise ValueError(f"outage_s must be a start and a later end, got {self.outage_s!r}")
 
@@ -86,6 +89,7 @@ class Scenario:
         unknown_velocity: whether the trackers go without odometry. They then use ``ConstantVelocity``,
             with the noise that the route's own accelerations have.
         noise_scale: how many times the bound the real measurement noise is. Measurements still state the bound.
+        beams: for received samples, ``"random"``, or ``"steered"`` at the direct tracker's prediction.
     """
 
     scene: Scene
@@ -98,6 +102,7 @@ class Scenario:
     shared_beams: bool = False
     unknown_velocity: bool = False
     noise_scale: float = 1.0
+    beams: str = "random"
     impairments: Impairments = field(default_factory=Impairments)
 
     def __post_init__(self) -> None:
@@ -112,6 +117,7 @@ class Scenario:
             if len(values) != 6:
                 raise ValueError(f"{name} must hold 6 numbers, got {len(values)}")
             object.__setattr__(self, name, values)
+        check_choice("beams", self.beams, ("random", "steered"))
         check_positive("noise_scale", self.noise_scale)
         if self.serving_anchors is not None:
             check_count("serving_anchors", self.serving_anchors)
@@ -144,6 +150,10 @@ class Scenario:
     def has_clock(self) -> bool:
         """Whether the trackers must estimate the clock."""
         return self.clock_bias or self.impairments.clock_drift_m_s > 0
+
+    def _refuse_iq_options(self) -> None:
+        if self.beams != "random" or self.impairments.scatterers:
+            raise ValueError("steered beams and scatterers act on received samples; use the source iq")
 
     def _serving_at(self, poses: Tensor) -> Tensor | None:
         """The anchors ``[..., link]`` heard from plain poses ``[...]``, or None for all."""

@@ -13,7 +13,7 @@ from torch6d.io._text import PathLike
 from torch6d.io._trajectory import MAX_COORDINATE
 from torch6d.io._yaml import Section, load_yaml
 from torch6d.lie import pose_from_euler
-from torch6d.radio import Scene, planar_array
+from torch6d.radio import Scene, planar_array, sector_pattern
 from torch6d.simulation import _scenario as presets
 from torch6d.simulation._scenario import Impairments, Scenario, paper_route, route_from_segments
 
@@ -77,6 +77,8 @@ class _Radio(Section):
     noise_density_dbm_hz: Decibels = -173.855
     noise_figure_db: Decibels = 10.0
     noise_bandwidth_hz: Positive | None = None
+    anchor_pattern: Literal["isotropic", "sector"] = "isotropic"
+    device_pattern: Literal["isotropic", "sector"] = "isotropic"
 
 
 class _Segment(Section):
@@ -109,6 +111,7 @@ class _Impairments(Section):
     blockage: float = Field(default=0.0, ge=0, le=1)
     outliers: float = Field(default=0.0, ge=0, le=1)
     clock_drift_m_s: float = Field(default=0.0, ge=0, le=1e6)
+    scatterers: int = Field(default=0, ge=0, le=16)
     outage_s: Annotated[tuple[float, float], Field(strict=False)] | None = None
 
 
@@ -122,6 +125,7 @@ class _File(Section):
     shared_beams: bool | None = None
     clock_bias: bool = False
     unknown_velocity: bool = False
+    beams: Literal["random", "steered"] = "random"
     noise_scale: float = Field(default=1.0, ge=1e-6, le=1e6)
     impairments: _Impairments = _Impairments()
     route: _Route | None = None
@@ -132,6 +136,10 @@ class _File(Section):
 
 def _scene(file: _File, base: Scene) -> Scene:
     radio, carrier = file.radio.model_dump(), file.radio.carrier_hz
+    radio |= {
+        key: sector_pattern if radio[key] == "sector" else None
+        for key in ("anchor_pattern", "device_pattern")
+    }
     elements: Tensor | list[Tensor] = file.anchor_array.elements(carrier)
     if file.anchors is None:
         poses = base.anchor_poses
@@ -170,6 +178,7 @@ def load_scenario(path: PathLike, *, route: Trajectory | None = None) -> Scenari
         scenario = base.replace(
             scene=_scene(file, base.scene),
             clock_bias=file.clock_bias,
+            beams=file.beams,
             noise_scale=file.noise_scale,
             unknown_velocity=file.unknown_velocity,
             impairments=Impairments(**file.impairments.model_dump()),

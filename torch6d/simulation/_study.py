@@ -10,6 +10,7 @@ from torch6d._checks import check_choice, check_count
 from torch6d.filters import ConstantVelocity
 from torch6d.lie._boundary import wrap
 from torch6d.simulation._channel_source import evaluate_channels
+from torch6d.simulation._iq_source import evaluate_iq
 from torch6d.simulation._pose_source import evaluate_poses
 from torch6d.simulation._random import Streams
 from torch6d.simulation._runs import Learned
@@ -17,7 +18,11 @@ from torch6d.simulation._scenario import Scenario
 from torch6d.simulation._statistics import Statistics
 
 # Each source's routine, and how many steps of it are held in memory at once.
-_SOURCES = {"pose": (evaluate_poses, 100_000), "channel": (evaluate_channels, 20_000)}
+_SOURCES = {
+    "pose": (evaluate_poses, 100_000),
+    "channel": (evaluate_channels, 20_000),
+    "iq": (evaluate_iq, 4_000),
+}
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,7 +55,7 @@ def run_study(
     """Run every estimator on a scenario.
 
     Args:
-        source: what the receiver hands over: ``"pose"`` or ``"channel"``.
+        source: what the receiver hands over: ``"pose"``, ``"channel"`` or ``"iq"``.
         learned: a ``learning.NoiseModel`` for the trackers to use; the scenario's noise stays the truth.
         progress: is told how many runs are done.
     """
