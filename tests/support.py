@@ -1,5 +1,8 @@
 """Helpers that several test files share."""
 
+import os
+import subprocess
+import sys
 from pathlib import Path
 
 import numpy as np
@@ -116,3 +119,19 @@ def wandering(tracks, steps, dt=0.2, std=(0.3, 0.3, 0.3, 0.1, 0.1, 0.1), planar=
 def nees(track, truth):
     error = lie.pose_error(track.pose, truth)
     return (error * torch.linalg.solve(track.covariance, error)).mean().item()
+
+
+ON_LOOPBACK = {**os.environ, "MASTER_ADDR": "127.0.0.1", "GLOO_SOCKET_IFNAME": "lo", "OMP_NUM_THREADS": "1"}
+
+
+def python(*arguments):
+    done = subprocess.run(
+        [sys.executable, *map(str, arguments)],
+        capture_output=True,
+        text=True,
+        env=ON_LOOPBACK,
+        timeout=600,
+        check=False,
+    )
+    assert done.returncode == 0, done.stderr
+    return done.stdout

@@ -26,3 +26,5 @@ BLOCKED_SIGMAS = 5.0
 # An update that takes the rotation's variance (rad²) from above the first to below the second has
 # linearised about a guess, and may have settled on a false orientation.
 ADRIFT_VARIANCE, SETTLED_VARIANCE = 2.0, 0.3
+# What a step that says nothing takes off the count of misses, so that rare false alarms never add up.
+MISS_FADE = 0.5

@@ -1,33 +1,16 @@
-import os
 import pickle
 import re
-import subprocess
-import sys
 
 import pytest
 import torch
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 from tests.recordings.walk import write_walk
-from tests.support import ROOT, STD, close
+from tests.support import ROOT, STD, close, python
 from torch6d.io import FileError
 from torch6d.learning import SimulatedTracks, TrackingModule, load_checkpoint
 
 SMALL = "--data.runs=8", "--data.batches=2", "--trainer.enable_progress_bar=false"
-ON_LOOPBACK = {**os.environ, "MASTER_ADDR": "127.0.0.1", "GLOO_SOCKET_IFNAME": "lo", "OMP_NUM_THREADS": "1"}
-
-
-def python(*arguments):
-    done = subprocess.run(
-        [sys.executable, *map(str, arguments)],
-        capture_output=True,
-        text=True,
-        env=ON_LOOPBACK,
-        timeout=600,
-        check=False,
-    )
-    assert done.returncode == 0, done.stderr
-    return done.stdout
 
 
 @pytest.mark.parametrize(("loss", "factor"), [("pose_nll", 0.1), ("innovation", 10)])

@@ -235,3 +235,16 @@ def test_bad_arguments_are_named():
     }.items():
         with pytest.raises((TypeError, ValueError), match=message):
             call()
+
+
+@pytest.mark.parametrize("beam_batch", [(), (2, 40)])
+def test_the_kernel_for_many_poses_equals_plain_torch(beam_batch):
+    scene, twists = free_scene(), randn(2, 40, 6)
+    beams = t6.Beams(
+        *[
+            torch.randn(*beam_batch, anchors, 9, size, dtype=torch.complex128)
+            for anchors, size in ((3, 7), (1, 4))
+        ]
+    )
+    plain = radio.channel_information(scene, lie.exp(twists.clone().requires_grad_()), beams)
+    relative(radio.channel_information(scene, lie.exp(twists), beams), plain, 1e-12)

@@ -43,6 +43,7 @@ def seed_poses(paths: Paths, *, ranges_are_biased: bool) -> Tensor:
     )
     richness = has_range + 2 * has_direction.sum(-1) + (weights.sum(-1) > 0)
     best = richness.argsort(dim=-1, descending=True, stable=True)[:, :_MOST_LINKS]
+    best = torch.where(richness.gather(-1, best) > 0, best, best[:, :1])  # an empty link would seed at random
 
     def of_best(value: Tensor) -> Tensor:
         """``[link, batch, ...]``."""

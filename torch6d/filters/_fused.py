@@ -18,7 +18,7 @@ from torch6d.filters._measurement import named_parts
 from torch6d.filters._motion import Odometry
 from torch6d.filters._pose_updates import ErrorStateUpdate, FusionUpdate
 from torch6d.kernels._pose_forward import ERROR_STATE, EULER, FUSION
-from torch6d.kernels._pose_operator import pose_filter
+from torch6d.kernels._pose_operator import filter_poses, pose_filter
 from torch6d.lie import _se3 as se3
 from torch6d.lie._boundary import unwrap
 
@@ -61,9 +61,14 @@ def run_fused(odometry: Odometry, update: Any, inputs: Inputs) -> tuple[Track, T
         _side_by_side([part._fields.get("valid", always)[..., None] for part in parts]),
     )
     is_fusion = isinstance(update, FusionUpdate)
-    limits = (update._tolerance_for(like.dtype), update.max_iterations) if is_fusion else (0.0, 0)
+    limits = update._limits(like.dtype) if is_fusion else (0.0, 0)
     forms = [part._is_information for part in parts]
-    outputs = pose_filter(
+    is_traced = torch.compiler.is_compiling() or (
+        torch.is_grad_enabled() and any(value.requires_grad for value in tensors)
+    )
+    # The operator's first call imports torch's compiler, which takes seconds that a plain call can save.
+    run: Any = pose_filter if is_traced or type(like) is not Tensor else filter_poses
+    outputs = run(
         *[by_track(value, batch) for value in tensors],
         forms,
         math.prod(batch),

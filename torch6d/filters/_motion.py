@@ -1,6 +1,7 @@
 """The motion models."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -10,6 +11,7 @@ from torch6d._record import pad_right
 from torch6d.filters._belief import Belief, pad_identity
 from torch6d.filters._increment import Increment
 from torch6d.filters._noise import Noise, as_std
+from torch6d.filters._online import quick_step
 from torch6d.filters._prediction import Prediction, Transition
 from torch6d.lie import _se3 as se3
 from torch6d.lie import _so3 as so3
@@ -46,6 +48,10 @@ class Odometry(Prediction):
     def covariance(self) -> Tensor:
         """``Q``, ``[..., 6, 6]``."""
         return self.noise.covariance
+
+    def _quick(self, belief: Belief, increment: Any, dt: Any) -> Belief | None:
+        found = quick_step(belief, self.noise, increment) if dt is None else None
+        return found[0] if found else None
 
     def _transition(self, belief: Belief, increment: Increment | None, dt: Tensor) -> Transition:
         pose, size = belief._pose, belief.joint_covariance.shape[-1]

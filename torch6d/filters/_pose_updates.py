@@ -24,6 +24,8 @@ from torch6d._record import pad_right
 from torch6d.filters._belief import Belief, Diagnostics, check_belief
 from torch6d.filters._linear import Linear, absorb_covariance, absorb_information
 from torch6d.filters._measurement import PoseMeasurement, named_parts
+from torch6d.filters._online import quick_step
+from torch6d.kernels._pose_forward import FUSION
 from torch6d.lie import _se3 as se3
 
 PoseMeasurements = PoseMeasurement | Sequence[PoseMeasurement]
@@ -97,6 +99,8 @@ class ErrorStateUpdate(nn.Module):
 
     @full_precision
     def forward(self, belief: Belief, measurement: PoseMeasurements) -> tuple[Belief, Diagnostics]:
+        if measurement is not None and (quick := quick_step(belief, measurement=measurement)):
+            return quick
         predicted, sources, batch = read_sources(belief, measurement)
         state = linear_update(predicted, belief.covariance, sources)
         updated = belief.corrected(*spread_to_extras(belief, state.correction, state.covariance))
@@ -120,11 +124,15 @@ class FusionUpdate(nn.Module):
         self.tolerance = check_positive("tolerance", tolerance, allow_zero=True)
         self.max_iterations = check_count("max_iterations", max_iterations)
 
-    def _tolerance_for(self, dtype: torch.dtype) -> float:
-        return max(self.tolerance, 1e-5) if dtype == torch.float32 else self.tolerance
+    def _limits(self, dtype: torch.dtype) -> tuple[float, int]:
+        return max(self.tolerance, 1e-5) if dtype == torch.float32 else self.tolerance, self.max_iterations
 
     @full_precision
     def forward(self, belief: Belief, measurement: PoseMeasurements) -> tuple[Belief, Diagnostics]:
+        check_belief("belief", belief)
+        limits = self._limits(belief.joint_covariance.dtype)
+        if measurement is not None and (quick := quick_step(belief, None, None, measurement, FUSION, limits)):
+            return quick
         predicted, sources, batch = read_sources(belief, measurement)
         # Everything is taken relative to the prediction, where the numbers are small.
         origin = se3.identity(predicted).expand(*batch, 7)
@@ -143,7 +151,7 @@ class FusionUpdate(nn.Module):
             iterations = iterations + ~converged
             covariance, pull = _linearize(estimate, poses, information)
             if iteration > 0:  # second derivatives need a second step, even from the very solution
-                converged = converged | ~(dot(step, step) > self._tolerance_for(step.dtype) ** 2)
+                converged = converged | ~(dot(step, step) > limits[0] ** 2)
             if can_stop_early(converged):
                 break
 

@@ -1,6 +1,6 @@
 """What every built-in prediction layer shares."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
@@ -40,6 +40,10 @@ class Prediction(nn.Module):
         """The belief with this layer's extra states, where it lacks them."""
         return belief
 
+    def _quick(self, belief: Belief, increment: Any, dt: Any) -> Belief | None:
+        """The step by a kernel, where one fits."""
+        return None
+
     def _transition(self, belief: Belief, increment: Increment | None, dt: Tensor) -> Transition:
         raise NotImplementedError
 
@@ -61,6 +65,8 @@ class Prediction(nn.Module):
         self, belief: Belief, increment: Increments = None, *, dt: Tensor | float | None = None
     ) -> Belief:
         """Predict one step, from an ``increment`` (``pypose.SE3`` ``[...]``) or over ``dt`` ``[...]`` (s)."""
+        if quick := self._quick(belief, increment, dt):
+            return quick
         check_belief("belief", belief)
         step = Increment._read("increment", increment, belief.joint_covariance)
         interval, shapes = as_interval(dt, belief.joint_covariance), {"belief": belief.batch_shape}

@@ -8,7 +8,7 @@ from torch import Tensor, nn
 
 from torch6d._checks import check_count
 from torch6d._linalg import block_diagonal, diagonal, eye, inverse, join
-from torch6d._rules import ADRIFT_VARIANCE, SETTLED_VARIANCE
+from torch6d._rules import ADRIFT_VARIANCE, MISS_FADE, SETTLED_VARIANCE
 from torch6d.filters._belief import Belief, Diagnostics, as_diagnostics
 from torch6d.filters._prediction import augmented
 
@@ -91,7 +91,8 @@ class Reacquire(nn.Module):
             ~used.any(-1) & _are_several(measurement.anchor, report.rejected)
         )
         missed = belief._fields["missed"]
-        missed = torch.where(bad, missed + 1, torch.where(agreeing > 0, 0.0, missed))
+        faded = missed - missed.clamp(0, MISS_FADE)
+        missed = torch.where(bad, missed + 1, torch.where(agreeing > 0, 0.0, faded))
         settled = diagonal(belief.covariance)[..., 3:].sum(-1) < SETTLED_VARIANCE
         return belief._replace(missed=torch.where(adrift & settled, float(self.patience), missed))._expand(
             bad.shape

@@ -1,10 +1,12 @@
 """The reference path: a Python loop over any layers."""
 
 from collections.abc import Callable
+from functools import cache
 from typing import Any
 
 import torch
 from torch import Tensor
+from torch.utils import _pytree as pytree
 
 from torch6d._record import Record
 from torch6d.filters._belief import Belief, Diagnostics, Track, as_diagnostics, check_belief
@@ -21,7 +23,31 @@ def split_steps(value: Any, count: int) -> list[Any]:
     return [list(parts) for parts in zip(*[split_steps(part, count) for part in value], strict=True)]
 
 
-def run_reference(predict: Callable[..., Belief], update: Callable[..., Any], inputs: Inputs) -> Track:
+def step(
+    predict: Any, update: Any, belief: Belief, measurement: Any, increment: Any, dt: Any
+) -> tuple[Belief, Diagnostics]:
+    updated, report = update(predict(belief, increment, dt=dt), measurement)
+    check_belief("the update layer's first result", updated)
+    return updated, as_diagnostics(report)
+
+
+@cache
+def _compiled_step() -> Any:
+    return torch.compile(step, fullgraph=True)
+
+
+def compiled_step(predict: Any, update: Any, belief: Belief, *inputs: Any) -> tuple[Belief, Diagnostics]:
+    """``step`` as one graph. Inputs are laid out alike at every step, so that it compiles once."""
+
+    def tidy(value: Tensor) -> Tensor:
+        return value.clone(memory_format=torch.contiguous_format)
+
+    return _compiled_step()(predict, update, *pytree.tree_map_only(Tensor, tidy, (belief, *inputs)))
+
+
+def run_reference(
+    predict: Callable[..., Belief], update: Callable[..., Any], inputs: Inputs, *, compiled: bool
+) -> Track:
     count = inputs.shape[-1]
     belief = inputs.prior._with(inputs.prior._pose, inputs.prior.joint_covariance)
     columns = [split_steps(value, count) for value in (inputs.measurements, inputs.dt, inputs.active)]
@@ -29,10 +55,14 @@ def run_reference(predict: Callable[..., Belief], update: Callable[..., Any], in
     for increment, measurement, dt, active in zip(
         split_steps(inputs.increments, count), *columns, strict=True
     ):
-        predicted = predict(belief, None if increment is None else increment._as_given(), dt=dt)
-        updated, report = update(predicted, measurement)
-        check_belief("the update layer's first result", updated)
-        report = as_diagnostics(report)
+        if compiled:  # LieTensors cannot be traced, so the increment stays a record
+            updated, report = compiled_step(
+                predict, update, belief._expand(inputs.shape[:-1]), measurement, increment, dt
+            )
+        else:
+            updated, report = step(
+                predict, update, belief, measurement, increment and increment._as_given(), dt
+            )
         if active is not None:
             updated = updated._alone()._where(active, belief._alone())._replace(twin=updated.twin)
             report = _blank_unless(active, report)

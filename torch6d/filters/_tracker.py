@@ -14,14 +14,15 @@ from torch6d.filters._direct_update import DirectUpdate
 from torch6d.filters._euler import EulerUpdate
 from torch6d.filters._fused import METHODS, run_fused
 from torch6d.filters._fused_joint import holds_motion, holds_update, run_joint, smooth_joint
-from torch6d.filters._increment import Increments
-from torch6d.filters._inputs import Inputs
+from torch6d.filters._increment import Increment, Increments
+from torch6d.filters._inputs import Inputs, map_parts
 from torch6d.filters._measurement import PoseMeasurement, named_parts
 from torch6d.filters._motion import Odometry
-from torch6d.filters._pose_updates import ErrorStateUpdate
+from torch6d.filters._online import plain_torch, quick_step
+from torch6d.filters._pose_updates import ErrorStateUpdate, FusionUpdate
 from torch6d.filters._prediction import augmented
 from torch6d.filters._reacquire import Reacquire, UpdateChain
-from torch6d.filters._reference import run_reference
+from torch6d.filters._reference import run_reference, step
 from torch6d.filters._smoother import smooth_reference
 from torch6d.lie import Poses
 from torch6d.lie import _se3 as se3
@@ -41,7 +42,8 @@ class Tracker(nn.Module):
         predict: ``predict(belief, increment, dt=dt) -> Belief``.
         update: ``update(belief, measurement) -> (Belief, diagnostics)``.
         backend: ``"reference"`` (plain PyTorch), ``"fused"`` (one compiled CPU kernel; an error if the call
-            does not fit it) or ``"auto"``. ``choose_backend`` says which runs, and why.
+            does not fit it), ``"compiled"`` (the reference step through ``torch.compile``) or ``"auto"``, which
+            is fused where that fits, and else reference. ``choose_backend`` says which runs, and why.
 
     Example:
         >>> import torch, torch6d as t6
@@ -54,7 +56,7 @@ class Tracker(nn.Module):
 
     def __init__(self, predict: nn.Module, update: nn.Module, backend: str = "auto") -> None:
         super().__init__()
-        check_choice("backend", backend, ("auto", "reference", "fused"))
+        check_choice("backend", backend, ("auto", "reference", "fused", "compiled"))
         self.predict, self.update, self.backend = predict, update, backend
 
     @full_precision
@@ -77,6 +79,44 @@ class Tracker(nn.Module):
             active: ``[..., T]``, false for the padding of shorter tracks, where the belief stands still.
         """
         return self._run(self._read(prior, measurements, increments, dt, active))
+
+    def step(
+        self,
+        belief: Belief,
+        measurement: Any,
+        increment: Increments = None,
+        *,
+        dt: Tensor | float | None = None,
+    ) -> tuple[Belief, Diagnostics]:
+        """One prediction and update, for online use. No argument has a time dimension."""
+        predict, update = self.predict, self.update
+        method = METHODS.get(type(update))
+        if (
+            self.backend in ("auto", "fused")
+            and type(predict) is Odometry
+            and method is not None
+            and dt is None
+        ):
+            check_belief("belief", belief)
+            limits = (
+                update._limits(belief.joint_covariance.dtype) if type(update) is FusionUpdate else (0.0, 0)
+            )
+            fits = measurement is not None and not _has_hooks([predict, update])
+            if fits and (quick := quick_step(belief, predict.noise, increment, measurement, method, limits)):
+                return quick
+        if getattr(update, "carry_twin", False):  # a track has no room for the twin
+            return step(predict, update, belief, measurement, increment, dt)
+        check_belief("belief", belief)
+        named_parts("measurement", measurement)
+        motion = Increment._read("increment", increment, belief.joint_covariance)
+        interval = dt[..., None] if isinstance(dt, Tensor) else dt
+        last = self(
+            belief,
+            map_parts(lambda part: part[..., None], measurement),
+            motion and motion[..., None],
+            dt=interval,
+        )[..., 0]
+        return last._with(last._pose, last.joint_covariance), last.diagnostics
 
     @full_precision
     def diagnose(
@@ -116,7 +156,7 @@ class Tracker(nn.Module):
         obstacle = (
             self._obstacle(inputs, [track]) if fits else f"no kernel holds {type(self.predict).__name__}"
         )
-        with unchecked():
+        with unchecked(), plain_torch():
             if self._decide(obstacle).backend == "fused":
                 smoothed = smooth_joint(self.predict, track, inputs, restarted)
             else:
@@ -174,11 +214,11 @@ class Tracker(nn.Module):
         if checking_values():
             inputs.validate()
             _check_links(self.update, inputs.measurements, "measurements")
-        with unchecked():
+        with unchecked(), plain_torch():
             if is_fused:
                 track = run_joint(self.predict, self.update, inputs, keep_beliefs=keep_beliefs)
             else:
-                track = run_reference(self.predict, self.update, inputs)
+                track = run_reference(self.predict, self.update, inputs, compiled=self.backend == "compiled")
         return _finite(track)
 
     def _fits_pose_kernel(self, inputs: Inputs) -> bool:
@@ -191,7 +231,7 @@ class Tracker(nn.Module):
         )
 
     def _choose(self, inputs: Inputs) -> BackendChoice:
-        if self.backend == "reference":
+        if self.backend in ("reference", "compiled"):
             return self._decide(None)
         fits_pose_kernel = self._fits_pose_kernel(inputs)
         if fits_pose_kernel and type(self.update) is not EulerUpdate:
@@ -206,8 +246,8 @@ class Tracker(nn.Module):
         )
 
     def _decide(self, obstacle: str | None) -> BackendChoice:
-        if self.backend == "reference":
-            return BackendChoice("reference", "it was asked for")
+        if self.backend in ("reference", "compiled"):
+            return BackendChoice(self.backend, "it was asked for")
         if obstacle is None:
             return BackendChoice("fused", "these are built-in layers on the CPU")
         if self.backend == "fused":
@@ -217,7 +257,7 @@ class Tracker(nn.Module):
     def _obstacle(self, inputs: Inputs, records: list[Any] | None) -> str | None:
         """What keeps a call from a kernel that holds its layers. One with no backward names its ``records``."""
         layers = [*self.predict.modules(), *self.update.modules()]
-        if any(layer._forward_hooks or layer._forward_pre_hooks for layer in layers):
+        if _has_hooks(layers):
             return "a layer has hooks, which the kernel would skip"
         if not inputs.prior.joint_covariance.is_cpu:
             return "the inputs are not on the CPU"
@@ -238,6 +278,10 @@ class Tracker(nn.Module):
         if torch.is_grad_enabled() and any(value is not None and value.requires_grad for value in tensors):
             return "gradients are needed, and this kernel has no backward"
         return None
+
+
+def _has_hooks(layers: list[nn.Module]) -> bool:
+    return any(layer._forward_hooks or layer._forward_pre_hooks for layer in layers)
 
 
 def _check_links(update: nn.Module, measurement: Any, name: str) -> None:

@@ -9,6 +9,7 @@ from torch6d._rules import (
     BLOCKED_SIGMAS,
     LONGER_PENALTY,
     LONGER_SIGMAS,
+    MISS_FADE,
     OPPOSITE_SIDES,
     SIDED_COSINES,
     UNDERCUT_SIGMAS,
@@ -384,4 +385,4 @@ def count_misses(sensor: Sensor, track: int, step: int, reports: Array, missed: 
             first_anchor, several = anchor, several or (first_anchor >= 0 and anchor != first_anchor)
     if against >= max(agreeing, 1) or (used == 0 and several):
         return missed + 1
-    return 0.0 if agreeing else missed
+    return 0.0 if agreeing else missed - min(max(missed, 0.0), MISS_FADE)

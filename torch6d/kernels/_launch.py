@@ -49,9 +49,9 @@ def _loose_type(value: Any) -> Any:
     return kind.copy(layout="A") if isinstance(value, np.ndarray) else kind
 
 
-def routine(function: Callable[..., Any]) -> Any:
+def routine(function: Callable[..., Any], **options: Any) -> Any:
     """A helper that kernels call."""
-    return numba.jit(no_cpython_wrapper=True, **_OPTIONS)(function)
+    return numba.jit(no_cpython_wrapper=True, **options, **_OPTIONS)(function)
 
 
 class Kernel:
@@ -68,7 +68,9 @@ class Kernel:
         except RuntimeError:
             _log.warning("torch6d: found no writable folder to cache kernels in; set NUMBA_CACHE_DIR")
             dispatcher = numba.jit(**_OPTIONS)(self._function)
-        with event.install_listener("numba:compile", _Announcer(self._function.__name__.replace("_", " "))):
+        with event.install_listener(
+            "numba:compile", _Announcer(self._function.__name__.replace("_", " ").strip())
+        ):
             return dispatcher.compile(tuple(_loose_type(value) for value in arguments))
 
     def __call__(

@@ -43,6 +43,12 @@ def _series_anywhere(square: Node) -> Array:
     return choose(near, f, vector(*closed))
 
 
+def cosine_and_sine(angle: Node) -> tuple[Node, Node]:
+    reduced = wrap_angle(angle)
+    f = _series(reduced * reduced)
+    return f[0], f[1] * reduced
+
+
 def _double_angle(half: Array, square: Node) -> Array:
     _, f1, f2, f3, f4, f5 = half
     high = _extend_down(f3 * (1 + f1) / 8, (f5 + f4 * f1 + f3 / 2) / 16, square)

@@ -51,8 +51,7 @@ def run_forward(
     return outputs
 
 
-@torch.library.custom_op("torch6d::pose_filter", mutates_args=(), device_types="cpu")
-def pose_filter(
+def filter_poses(
     prior_pose: Tensor,
     prior_covariance: Tensor,
     increments: Tensor,
@@ -78,6 +77,11 @@ def pose_filter(
         torch.from_numpy, run_forward([*map(as_array, tensors)], *settings)
     )
     return poses, covariances, scores, faults
+
+
+pose_filter = torch.library.custom_op(
+    "torch6d::pose_filter", filter_poses, mutates_args=(), device_types="cpu"
+)
 
 
 @pose_filter.register_fake

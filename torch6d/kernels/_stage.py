@@ -2,8 +2,8 @@
 
 A stage reads and writes *blocks*. A block holds one row for each number and one column for each of
 ``LANES`` tracks, always in float64. A stage is called as ``stage(inputs, outputs)``, with two tuples of
-blocks, and reads all of its inputs before it writes. A *scalar* stage works on one track, and its
-blocks are contiguous arrays.
+blocks, and reads all of its inputs before it writes. A contiguous array can stand in for a block, and
+does in *scalar* stages, which have a single lane.
 """
 
 from collections.abc import Callable, Iterator, Sequence
@@ -113,9 +113,9 @@ def _callable(name: str, trace: Callable[[], tuple[int, list[list[Scalar]]]], la
     def call(_context: Any, inputs: Any, outputs: Any) -> Any:
         def generate(target: Any, builder: Any, _signature: Any, args: Any) -> None:
             blocks = [block for group in args for block in cgutils.unpack_tuple(builder, group)]
-            if lanes == 1:
-                arrays = zip([*inputs, *outputs], blocks, strict=True)
-                blocks = [target.make_array(array)(target, builder, value).data for array, value in arrays]
+            for index, given in enumerate([*inputs, *outputs]):
+                if isinstance(given, types.Array):
+                    blocks[index] = target.make_array(given)(target, builder, blocks[index]).data
             kind = ir.FunctionType(ir.VoidType(), [block.type for block in blocks])
             function = cgutils.get_or_insert_function(builder.module, kind, f"torch6d_{name}_{lanes}")
             if function.is_declaration:

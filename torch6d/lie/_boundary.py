@@ -86,12 +86,16 @@ def wrap(value: Tensor) -> pp.LieTensor:
     return wrapped
 
 
+def is_pose(value: object) -> bool:
+    # Types are compared by class, because pickling copies PyPose's type objects.
+    return isinstance(value, pp.LieTensor) and isinstance(getattr(value, "ltype", None), type(pp.SE3_type))
+
+
 def check_pose(name: str, value: object, *, allow_rotation: bool = False) -> Tensor:
     """Check that ``value`` is a ``pypose.SE3``, and return its numbers for shape and dtype checks."""
     ltype = getattr(value, "ltype", None)
-    # Types are compared by class, because pickling copies PyPose's type objects.
     is_rotation = allow_rotation and isinstance(ltype, type(pp.SO3_type))
-    if not isinstance(value, pp.LieTensor) or not (is_rotation or isinstance(ltype, type(pp.SE3_type))):
+    if not isinstance(value, pp.LieTensor) or not (is_rotation or is_pose(value)):
         found = type(value if ltype is None else ltype).__name__
         raise TypeError(
             f"{name} must be a pypose.SE3, got {found}; torch6d.lie.to_pypose wraps a tensor [..., 7]"

@@ -80,7 +80,7 @@ def element_counts(scene: Scene) -> tuple[int, int]:
     return max(len(layout) for layout in scene._layouts), len(scene.device_elements)
 
 
-def check_beams(scene: Scene, beams: Beams, pose: Tensor) -> None:
+def check_beams(scene: Scene, beams: Beams, pose: Tensor, *, values: bool = True) -> None:
     if not isinstance(beams, Beams):
         raise TypeError(f"beams must be a torch6d.Beams, got {type(beams).__name__}")
     for (name, weights), size in zip(beams._fields.items(), element_counts(scene), strict=True):
@@ -90,5 +90,5 @@ def check_beams(scene: Scene, beams: Beams, pose: Tensor) -> None:
                 f"for this scene, got {list(weights.shape)}"
             )
         check_alike(f"the real part of beams.{name}", weights.real, "pose", pose)
-        if checking_values():  # a sum is finite only if its terms are, and is much cheaper to test
+        if values and checking_values():  # a sum is finite only if its terms are, and is much cheaper to test
             require_finite(f"beams.{name}", weights.detach().sum((-2, -1)), 0)

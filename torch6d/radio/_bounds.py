@@ -7,13 +7,28 @@ import torch
 from torch import Tensor, nn
 
 from torch6d._checks import check_real, checking_values, require_positive
-from torch6d._linalg import block_diagonal, block_matrix, diagonal, eye, generalized_inverse, outer, sandwich
+from torch6d._linalg import (
+    block_diagonal,
+    block_matrix,
+    diagonal,
+    eye,
+    full_precision,
+    generalized_inverse,
+    outer,
+    sandwich,
+)
 from torch6d._record import Record
 from torch6d.lie import _so3 as so3
 from torch6d.lie._boundary import unwrap
 from torch6d.radio._beams import Beams
 from torch6d.radio._geometry import ARRIVAL, link_jacobian
-from torch6d.radio._information import chain, link_information, mask_links, pose_information
+from torch6d.radio._information import (
+    chain,
+    checked_information,
+    link_information,
+    mask_links,
+    pose_information,
+)
 from torch6d.radio._scene import Scene
 from torch6d.radio._signal import checked_links
 
@@ -38,8 +53,17 @@ class Bound(Record):
         check_real("information", information, 6, 6)
         if checking_values():
             require_positive("information", information, allow_singular=True)
-        covariance = covariance_or_infinity(*generalized_inverse(information))
-        self._fields = {"information": information, "covariance": covariance}
+        self._fields = self._of(information)._fields
+
+    @classmethod
+    @full_precision
+    def _of(cls, information: Tensor) -> "Bound":
+        return cls._build(
+            {
+                "information": information,
+                "covariance": covariance_or_infinity(*generalized_inverse(information)),
+            }
+        )
 
     @property
     def information(self) -> Tensor:
@@ -86,12 +110,13 @@ class ICRB(nn.Module):
         self.scene = scene
         self.clock_bias = clock_bias
 
+    @full_precision
     def forward(self, pose: pp.LieTensor, beams: Beams, *, valid: Tensor | None = None) -> Bound:
         """The bound at poses ``[...]``; ``valid`` ``[..., anchor]`` is false for blocked anchors."""
-        path = checked_links(self.scene, pose, beams)
-        information = mask_links(link_information(self.scene, beams, path), valid)
-        return Bound(chain(link_jacobian(path), information, self.clock_bias))
+        path, information = checked_information(self.scene, pose, beams)
+        return Bound._of(chain(link_jacobian(path), mask_links(information, valid), self.clock_bias))
 
+    @full_precision
     def from_channel_information(
         self, pose: pp.LieTensor, information: Tensor, *, valid: Tensor | None = None
     ) -> Bound:
@@ -100,6 +125,7 @@ class ICRB(nn.Module):
         return Bound(pose_information(pose, anchors, information, valid=valid, clock_bias=self.clock_bias))
 
 
+@full_precision
 def ccrb(
     scene: Scene, pose: pp.LieTensor, beams: Beams, *, valid: Tensor | None = None, clock_bias: bool = False
 ) -> Tensor:

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torch6d._checks import broadcast_batches, check_real, checking_values, require_pose
-from torch6d._linalg import block_matrix, cross, dot, eye, outer
+from torch6d._linalg import cross, dot, eye, outer
 from torch6d._rules import COINCIDENT
 from torch6d.lie import _se3 as se3
 from torch6d.lie import _so3 as so3
@@ -38,8 +38,8 @@ def link_jacobian(path: Link) -> Tensor:
     distance, arrival = path.parameters[..., RANGE, None], path.parameters[..., ARRIVAL]
     across = (eye(3, arrival) - outer(arrival, arrival)) / distance
     by_translation = [-arrival[..., None, :], so3.matrix(path.device_to_anchor) @ across, -across]
-    by_rotation = [arrival.new_zeros(4, 3)], [so3.hat(arrival)]
-    jacobian = block_matrix([[torch.cat(by_translation, -2), block_matrix(list(by_rotation))]])
+    by_rotation = torch.nn.functional.pad(so3.hat(arrival), (0, 0, 4, 0))
+    jacobian = torch.cat([torch.cat(by_translation, -2), by_rotation], -1)
     return jacobian * path.apart[..., None, None]
 
 

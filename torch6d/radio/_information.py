@@ -16,7 +16,8 @@ from torch6d._checks import (
     require_positive,
 )
 from torch6d._linalg import block_diagonal, eye, join, sandwich, symmetrize
-from torch6d.radio._beams import Beams
+from torch6d.kernels._link_information import gain_free_grams
+from torch6d.radio._beams import Beams, check_beams
 from torch6d.radio._geometry import (
     ARRIVAL,
     DEPARTURE,
@@ -28,6 +29,8 @@ from torch6d.radio._geometry import (
 )
 from torch6d.radio._scene import SPEED_OF_LIGHT, Scene
 from torch6d.radio._signal import beam_response_and_slopes, checked_links, path_amplitude
+
+_POSES_FOR_KERNEL = 64
 
 
 def _real_gram(rows: Tensor) -> Tensor:
@@ -119,9 +122,58 @@ def information_of_slopes(scene: Scene, energy: Tensor, free_slopes: Tensor, amp
     )
 
 
+def _fits_kernel(scene: Scene, beams: Beams, parameters: Tensor) -> bool:
+    """Many links on the CPU, with beams of their own or all the same, and no gradients."""
+    if torch.compiler.is_compiling() or torch._C._are_functorch_transforms_active():
+        return False
+    tensors = parameters, beams.precoders, beams.combiners, scene.device_elements, *scene._layouts
+    if any(
+        type(t) is not Tensor or not t.is_cpu or (t.requires_grad and torch.is_grad_enabled())
+        for t in tensors
+    ):
+        return False
+    batches = {weights.shape[:-3] for weights in tensors[1:3] if weights.shape[:-3].numel() != 1}
+    batch = broadcast_batches({"pose": parameters.shape[:-2], "beams": beams.batch_shape})
+    return batch.numel() >= _POSES_FOR_KERNEL and batches <= {batch}
+
+
+def _grams_by_kernel(scene: Scene, beams: Beams, parameters: Tensor) -> Tensor:
+    batch = broadcast_batches({"pose": parameters.shape[:-2], "beams": beams.batch_shape})
+    weights = [
+        torch.view_as_real(w.resolve_conj()).reshape(-1, *w.shape[-3:-1], 2 * w.shape[-1])
+        for w in beams._fields.values()
+    ]
+    device = scene.device_elements.to(parameters)[None]
+    layouts = scene._anchor_layout(parameters), (device, torch.ones_like(device[..., 0]))
+    elements = [
+        torch.cat([places * (2 * torch.pi / scene.wavelength), exists[..., None]], -1)
+        for places, exists in layouts
+    ]
+    flat = parameters.expand(*batch, -1, 7).reshape(batch.numel(), -1, 7)
+    grams = torch.from_numpy(
+        gain_free_grams(*[value.numpy(force=True) for value in (flat, *weights, *elements)])
+    )
+    grams[..., 0, 0] *= _phase_variance(scene)
+    return grams.view(*batch, -1, 7, 7)
+
+
 def link_information(scene: Scene, beams: Beams, path: Link) -> Tensor:
+    if _fits_kernel(scene, beams, path.parameters):
+        return _weight(scene, path_amplitude(scene, path)) * _grams_by_kernel(scene, beams, path.parameters)
     energy, slopes = gain_free_slopes(*beam_response_and_slopes(scene, beams, path.parameters))
     return information_of_slopes(scene, energy, slopes, path_amplitude(scene, path))
+
+
+def checked_information(scene: Scene, pose: pp.LieTensor, beams: Beams) -> tuple[Link, Tensor]:
+    """The beams' values are looked at only if the result shows a fault, which spares a pass over them."""
+    path = checked_links(scene, pose, beams, beam_values=False)
+    information = link_information(scene, beams, path)
+    if checking_values() and not information.is_meta and not information.detach().sum().isfinite():
+        check_beams(scene, beams, path.parameters)
+        raise ValueError(
+            f"the information is not finite in {information.dtype}; check power_dbm and the element patterns"
+        )
+    return path, information
 
 
 def channel_information(scene: Scene, pose: pp.LieTensor, beams: Beams) -> Tensor:
@@ -130,7 +182,7 @@ def channel_information(scene: Scene, pose: pp.LieTensor, beams: Beams) -> Tenso
     On the tangent planes it equals the staged result. Off them it keeps the array's own form: a planar
     array informs its two in-plane direction cosines, and nothing along its normal.
     """
-    return link_information(scene, beams, checked_links(scene, pose, beams))
+    return checked_information(scene, pose, beams)[1]
 
 
 def mask_links(information: Tensor, valid: Tensor | None) -> Tensor:

@@ -78,9 +78,9 @@ def path_samples(scene: Scene, beams: Beams, parameters: Tensor, amplitude: Tens
     return across_beams[..., :, None] * across_subcarriers[..., None, :]
 
 
-def checked_links(scene: Scene, pose: pp.LieTensor, beams: Beams) -> Link:
+def checked_links(scene: Scene, pose: pp.LieTensor, beams: Beams, *, beam_values: bool = True) -> Link:
     path = anchor_links(pose, scene.anchor_poses)
-    check_beams(scene, beams, path.parameters)
+    check_beams(scene, beams, path.parameters, values=beam_values)
     shapes = {"pose": path.apart.shape[:-1], "beams": beams.batch_shape}
     broadcast_batches({**shapes, "power_dbm": getattr(scene.power_dbm, "shape", ())})
     return path
