@@ -1,5 +1,6 @@
 import pytest
 
+from tests.support import python
 from torch6d.io import format_tum
 from torch6d.simulation import Scenario
 
@@ -43,3 +44,16 @@ def test_bound(command):
 )
 def test_user_errors_are_messages(command, arguments, message):
     assert message in command("run", *arguments, fails=True)
+
+
+def test_help_does_not_import_torch():
+    code = "import sys; from torch6d.cli import main; main(['run', '--help'], standalone_mode=False)"
+    code += "; print('torch' in sys.modules)"
+    assert python("-c", code).endswith("False\n")
+
+
+@pytest.mark.parametrize(
+    "arguments", [["run"], ["bound"], ["track", "file"], ["train"]], ids=lambda arguments: arguments[0]
+)
+def test_a_missing_device_is_named(command, arguments):
+    assert "--device" in command(*arguments, "--device", "cuda:99", fails=True)

@@ -20,9 +20,13 @@ from torch6d.cli._terminal import deliver, progress_bar
     help="Snapshots at each power; 0 for the bounds alone.",
 )
 @options.seed_option
+@options.device_option
 @options.out_option("bound")
-def bound(scenario_file: Path | None, power_dbm: float | None, trials: int, seed: int, out: Path) -> None:
+def bound(
+    scenario_file: Path | None, power_dbm: float | None, trials: int, seed: int, device: str, out: Path
+) -> None:
     """Plot bounds and snapshot errors against power, and map the bounds."""
+    from torch6d.cli._processes import usable_device
     from torch6d.io._output import prepare_folder
     from torch6d.report._bound_report import bound_report
     from torch6d.simulation._bound_study import (
@@ -35,15 +39,16 @@ def bound(scenario_file: Path | None, power_dbm: float | None, trials: int, seed
     from torch6d.simulation._random import Streams
     from torch6d.simulation._snapshot_study import errors_against_power
 
+    place = usable_device(device)
     scenario, facts = choose_scenario(scenario_file, power_dbm)
     prepare_folder(out)
-    bounds = bounds_against_power(scenario, Streams(seed, range(BEAM_DRAWS)))
-    grid = bound_map(scenario, Streams(seed, range(MAP_BEAM_DRAWS)))
+    bounds = bounds_against_power(scenario, Streams(seed, range(BEAM_DRAWS), place))
+    grid = bound_map(scenario, Streams(seed, range(MAP_BEAM_DRAWS), place))
     errors, sources, done = {}, ("channel", "iq") if trials else (), count(1)
     with progress_bar("Powers", len(sources) * len(POWERS_DBM)) as progress:
         for source in sources:
             errors[source] = errors_against_power(
-                scenario, source, Streams(seed, range(trials)), lambda: progress(next(done))
+                scenario, source, Streams(seed, range(trials), place), lambda: progress(next(done))
             )
     deliver(
         bound_report(

@@ -8,7 +8,6 @@ from typing import Any
 import click
 
 FILE = click.Path(path_type=Path)
-MAX_RUNS = 100_000_000
 
 
 class Finite(click.FloatRange):
@@ -63,3 +62,4 @@ def trajectory_options(command: Any) -> Any:
 checkpoint_option = click.option(
     "--checkpoint", type=FILE, metavar="FILE", help="Use the noise that torch6d train learned."
 )
+device_option = click.option("--device", default="cpu", help="A PyTorch device, such as cuda.")

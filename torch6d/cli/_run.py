@@ -1,11 +1,13 @@
 """``torch6d run``."""
 
+from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import click
 
+from torch6d._limits import MAX_RUNS
 from torch6d.cli import _options as options
 from torch6d.cli._terminal import deliver, progress_bar
 
@@ -37,6 +39,14 @@ def choose_scenario(
     return (scenario if power_dbm is None else scenario.at_power(power_dbm)), facts
 
 
+def _powers(first: float, last: float, step: float) -> list[float]:
+    if not (step > 0 and 0 <= last - first <= 1000 * step):
+        raise click.BadParameter(
+            "must rise from FROM to TO, in at most 1,000 steps", param_hint="--sweep-dbm"
+        )
+    return [first + step * index for index in range(int((last - first) / step + 1e-9) + 1)]
+
+
 @click.command()
 @options.scenario_argument
 @click.option(
@@ -50,7 +60,7 @@ def choose_scenario(
     help="What the receiver hands to the trackers.",
 )
 @options.power_option("Each anchor's transmit power.")
-@click.option("--runs", type=click.IntRange(1, options.MAX_RUNS), default=100, help="Monte Carlo runs.")
+@click.option("--runs", type=click.IntRange(1, MAX_RUNS), default=100, help="Monte Carlo runs.")
 @click.option("--unknown-velocity", is_flag=True, help="Track without odometry.")
 @click.option("--blockage", type=options.Finite(0, 1), help="The share of links with no path.")
 @click.option(
@@ -75,7 +85,15 @@ def choose_scenario(
 @click.option("--scatterers", type=click.IntRange(0, 16), help="Reflections on each link, for --source iq.")
 @click.option("--beams", type=click.Choice(["random", "steered"]), help="For --source iq.  [default: random]")
 @options.checkpoint_option
+@click.option(
+    "--sweep-dbm",
+    type=options.Finite(-300, 300),
+    nargs=3,
+    metavar="FROM TO STEP",
+    help="Also run at each of these powers.",
+)
 @options.seed_option
+@options.device_option
 @options.out_option("run")
 def run(
     scenario_file: Path | None,
@@ -92,17 +110,25 @@ def run(
     scatterers: int | None,
     beams: str | None,
     checkpoint: Path | None,
+    sweep_dbm: tuple[float, float, float] | None,
     seed: int,
+    device: str,
     out: Path,
     **reading: Any,
 ) -> None:
-    """Compare the trackers in simulation; by default, the paper's experiment."""
+    """Compare the trackers in simulation; by default, the paper's experiment.
+
+    An interrupted study goes on when the same command is given again. Under torchrun, the processes share it.
+    """
     if trajectory is None and any(reading.values()):
         raise click.UsageError("--times, --quaternion-order and --time-unit need --trajectory")
+    from torch6d.cli._processes import process_group, usable_device
     from torch6d.io._output import prepare_folder
-    from torch6d.report._study_report import study_report
+    from torch6d.report._study_report import add_sweep, study_report
     from torch6d.simulation import run_study
+    from torch6d.simulation._saved_study import state_file
 
+    place, sweep = usable_device(device), _powers(*sweep_dbm) if sweep_dbm else []
     scenario, facts = choose_scenario(scenario_file, power_dbm, trajectory, **reading)
     given = {
         "blockage": blockage,
@@ -122,14 +148,36 @@ def run(
     if checkpoint:
         from torch6d.learning import load_checkpoint
 
-        learned, facts["Noise"] = load_checkpoint(checkpoint), f"learned, from {checkpoint}"
+        learned, facts["Noise"] = load_checkpoint(checkpoint).to(place), f"learned, from {checkpoint}"
         if scenario.unknown_velocity and learned.settings["motion"] == "odometry":
             raise click.UsageError(
                 "the checkpoint holds odometry noise, which cannot serve an unknown velocity"
             )
         scenario = scenario.replace(unknown_velocity=learned.settings["motion"] != "odometry")
-    prepare_folder(out)
-    with progress_bar("Runs", runs) as progress:
-        study = run_study(scenario, runs, source=source, seed=seed, learned=learned, progress=progress)
-    settings = {"source": source, "power_dbm": float(scenario.scene.power_dbm), "runs": runs, "seed": seed}
-    deliver(study_report(scenario, study, facts, settings), out)
+    power, states = float(scenario.scene.power_dbm), prepare_folder(out) / "unfinished"
+    studies = {}
+    with process_group() as is_first:
+        if is_first and any(states.glob("study-*.pt")):
+            click.echo(f"Saved totals in {states} are taken up where they match this study.", err=True)
+        for each in dict.fromkeys([power, *sweep]):
+            with progress_bar(f"Runs at {each:g} dBm", runs, shown=is_first) as progress:
+                studies[each] = run_study(
+                    scenario.at_power(each),
+                    runs,
+                    source=source,
+                    seed=seed,
+                    learned=learned,
+                    device=place,
+                    state_dir=states,
+                    progress=progress,
+                )
+    if is_first:
+        settings = {"source": source, "power_dbm": power, "runs": runs, "seed": seed}
+        report = study_report(scenario, studies[power], facts, settings)
+        if sweep:
+            add_sweep(report, {each: studies[each] for each in sweep})
+        deliver(report, out)
+        for each in studies:
+            state_file(states, scenario.at_power(each), runs, source, seed, learned).unlink(missing_ok=True)
+        with suppress(OSError):  # another study's totals may still be in it
+            states.rmdir()

@@ -1,5 +1,7 @@
 """What the user sees in the terminal: errors, progress and tables."""
 
+import atexit
+import gc
 import os
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import AbstractContextManager, contextmanager
@@ -20,6 +22,9 @@ class Commands(click.Group):
     """Turns errors about the input into a message and a non-zero exit code."""
 
     def invoke(self, ctx: click.Context) -> Any:
+        # Importing torch makes a million lasting objects; walking them again and again costs a second.
+        gc.set_threshold(100_000)
+        atexit.register(gc.freeze)
         try:
             return super().invoke(ctx)
         except (ValueError, FloatingPointError, MemoryError, OSError) as error:
@@ -29,10 +34,12 @@ class Commands(click.Group):
 
 
 @contextmanager
-def progress_bar(label: str, total: int) -> Iterator[Callable[[int], None]]:
+def progress_bar(label: str, total: int, *, shown: bool = True) -> Iterator[Callable[[int], None]]:
     console = Console(stderr=True)
     columns = *Progress.get_default_columns(), MofNCompleteColumn()
-    with Progress(*columns, console=console, transient=True, disable=not console.is_terminal) as bar:
+    with Progress(
+        *columns, console=console, transient=True, disable=not (shown and console.is_terminal)
+    ) as bar:
         task = bar.add_task(label, total=total)
         yield lambda done: bar.update(task, completed=done)
 

@@ -73,6 +73,7 @@ _POSITIVE = options.Finite(1e-9, 1e6)
 )
 @options.checkpoint_option
 @options.trajectory_options
+@options.device_option
 @options.out_option("track")
 def track(
     file: Path,
@@ -93,12 +94,15 @@ def track(
     Noise that no option gives is chosen from the file by likelihood, and printed.
     """
     from torch6d import io, lie
+    from torch6d.cli._processes import usable_device
     from torch6d.io._output import prepare_folder
     from torch6d.io._paths import looks_like_paths
     from torch6d.recordings._options import Options
     from torch6d.recordings._tracking import track_paths, track_poses
     from torch6d.recordings._truth import match_truth
     from torch6d.report._track_report import result_files, track_report
+
+    usable_device(settings["device"])
 
     def read_poses(path: Path) -> io.Trajectory:
         return io.read_trajectory(path, times=times, quaternion_order=quaternion_order, time_unit=time_unit)

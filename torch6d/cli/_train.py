@@ -14,8 +14,9 @@ from torch6d.cli._terminal import deliver
     "arguments", metavar="[CONFIG.yaml] [--SECTION.KEY VALUE]...", nargs=-1, type=click.UNPROCESSED
 )
 @click.option("--resume", is_flag=True, help="Go on from DIR/last.ckpt.")
+@click.option("--device", help="A PyTorch device, such as cuda.  [default: the configuration's, or cpu]")
 @options.out_option("train")
-def train(arguments: tuple[str, ...], resume: bool, out: Path) -> None:
+def train(arguments: tuple[str, ...], resume: bool, device: str | None, out: Path) -> None:
     """Learn a tracker's noise; by default, the process noise of the paper's experiment.
 
     The file and the further options follow Lightning's conventions, as in --model.loss innovation or
@@ -25,13 +26,21 @@ def train(arguments: tuple[str, ...], resume: bool, out: Path) -> None:
         raise click.ClickException(
             f"training needs {', '.join(missing)}; install torch6d with its train extra"
         )
+    from torch6d.cli._processes import usable_device
     from torch6d.io._output import prepare_folder
     from torch6d.learning._fit import CHECKPOINT_NAME, fit
     from torch6d.learning._module import history_figure
     from torch6d.report._training_report import training_report
 
     config = Path(arguments[0]) if arguments and not arguments[0].startswith("-") else None
-    module, reports = fit(config, arguments[config is not None :], prepare_folder(out), resume)
+    overrides = list(arguments[config is not None :])
+    if device:
+        place = usable_device(device)
+        overrides += [
+            f"--trainer.accelerator={place.type}",
+            *[f"--trainer.devices=[{place.index}]"] * (place.type != "cpu" and ":" in device),
+        ]
+    module, reports = fit(config, overrides, prepare_folder(out), resume)
     if reports and module.history:
         facts = {
             "Configuration": str(config or "the defaults"),

@@ -5,8 +5,8 @@ import re
 
 import numpy as np
 
+from torch6d._limits import MAX_COORDINATE
 from torch6d.io._table import Table
-from torch6d.io._trajectory import MAX_COORDINATE
 from torch6d.radio import SPEED_OF_LIGHT
 
 LENGTH = {"m": 1.0, "cm": 1e-2, "mm": 1e-3}

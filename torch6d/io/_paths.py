@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from torch6d._checks import check_choice
+from torch6d._limits import MAX_PATH_SLOTS
 from torch6d.io._columns import ANGLE, DELAY, LENGTH, Columns
 from torch6d.io._devices import NamedPoses
 from torch6d.io._table import Table, read_table
@@ -18,7 +19,6 @@ from torch6d.radio import ChannelMeasurement
 
 _ANGLES = "aod_az", "aod_el", "aoa_az", "aoa_el"
 _RANGE = {"range": LENGTH, "delay": DELAY}
-MAX_PATH_SLOTS = 5_000_000  # epochs × most links in an epoch × most candidates on a link
 
 
 @dataclass(frozen=True, eq=False)

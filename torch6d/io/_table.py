@@ -10,9 +10,9 @@ from functools import cached_property
 
 import numpy as np
 
+from torch6d._limits import MAX_TABLE_BYTES
 from torch6d.io._text import FileError, PathLike, read_text
 
-MAX_TABLE_BYTES = 512 * 2**20
 _COMMENTS = ("#", "%", "//")
 _MISSING = frozenset({"", "nan", "na", "n/a", "#n/a", "null", "none"})
 _EXPONENT = r"(?:[eE][+-]?\d+)?"

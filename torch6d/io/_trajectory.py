@@ -10,6 +10,7 @@ from scipy.spatial.transform import Rotation
 from torch import Tensor
 
 from torch6d._checks import UNIT_TOLERANCE, check_choice
+from torch6d._limits import MAX_COORDINATE
 from torch6d.io._table import Table, read_table
 from torch6d.io._text import FileError, PathLike
 from torch6d.io._times import NANOSECONDS, TIME_COLUMN, evident_unit, format_seconds, is_date_time, read_times
@@ -21,8 +22,6 @@ _COLUMNS = {
     **{f"q{axis}": rf"(?:q|quat|quaternion|orientation|q_rs)_?{axis}" for axis in "xyzw"},
 }
 _KITTI_STEP_NS = 10**8
-# Farther than this (m) no coordinate is meant, and squares of errors would overflow.
-MAX_COORDINATE = 1e12
 
 
 @dataclass(frozen=True, eq=False)

@@ -6,11 +6,8 @@ from typing import Any, TypeVar
 from pydantic import BaseModel, ConfigDict, ValidationError
 from ruamel.yaml import YAML, YAMLError, events
 
+from torch6d._limits import MAX_YAML_BYTES, MAX_YAML_DEPTH, MAX_YAML_VALUES
 from torch6d.io._text import FileError, PathLike, read_text
-
-MAX_YAML_BYTES = 2**20
-MAX_YAML_DEPTH = 32
-MAX_YAML_VALUES = 200_000  # with aliases expanded
 
 
 class Section(BaseModel):

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 # A move must gain this much log-likelihood, and this share of a nat for each epoch, to be worth making.
-_LEAST_GAIN, _LEAST_GAIN_IN_EPOCH = 2.0, 0.02
+_LEAST_GAIN, _LEAST_GAIN_IN_EPOCH = 2.0, 0.005
 _MOST_ROUNDS = 8
 
 Group = Sequence[int]

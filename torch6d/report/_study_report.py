@@ -178,3 +178,30 @@ def study_report(scenario: Scenario, study: Study, facts: dict[str, str], settin
         [table],
         plots,
     )
+
+
+def add_sweep(report: Report, studies: dict[float, Study]) -> None:
+    """Add each estimator's errors against power."""
+    rows = [{**study.estimators, "posterior": study.bounds["posterior"]} for study in studies.values()]
+    curves = {
+        name: {key: [_rmse(row[name])[key] for row in rows] for key in _rmse(found)}
+        for name, found in rows[0].items()
+    }
+    report.metrics["sweep"] = {"power_dbm": list(studies), **curves}
+    figure, axes = panels(2)
+    for axis, (quantity, unit) in zip(axes, _QUANTITIES, strict=True):
+        for name, curve in curves.items():
+            axis.plot(list(studies), curve[f"{quantity}_rmse_{unit}"], marker=".", **STYLES[name])
+        axis.set(xlabel="transmit power (dBm)", ylabel=f"{quantity} RMSE ({unit})")
+        log_scale(axis.yaxis)
+    legend_below(figure, 7)
+    report.plots.append(Plot("sweep", "Error against power", figure, "The same runs at every power."))
+    cells = [
+        [f"{power:g}", *[number(found.position_rmse_m) for found in row.values()]]
+        for power, row in zip(studies, rows, strict=True)
+    ]
+    report.tables.append(
+        Table(
+            "Position RMSE (m) against power", ["dBm", *[STYLES[name]["label"] for name in curves]], cells, ""
+        )
+    )

@@ -125,7 +125,11 @@ def channel_trackers(
     errors = {}
     for name, iterations in (("error_state", 1), ("fusion", 10)):
         update = ChannelUpdate(scenario.scene.anchor_poses, loss="cauchy", max_iterations=iterations)
-        tracker = Tracker(predict, Reacquire(update, estimator)).to(motion.truth.device)
+        # With odometry and no outage a track is never lost, and a restart could only follow false paths.
+        may_get_lost = scenario.unknown_velocity or scenario.impairments.outage_s
+        tracker = Tracker(predict, Reacquire(update, estimator) if may_get_lost else update).to(
+            motion.truth.device
+        )
         track = tracker(motion.prior, measured, motion.increments, dt=motion.dt)
         errors[name] = Errors.of_track(track, motion.truth)
     errors["smoother"] = Errors.of_track(tracker.smooth(track, motion.increments, dt=motion.dt), motion.truth)

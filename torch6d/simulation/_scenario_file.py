@@ -8,19 +8,16 @@ import torch
 from pydantic import BeforeValidator, Field, model_validator
 from torch import Tensor
 
+from torch6d._limits import MAX_COORDINATE, MAX_ELEMENTS, MAX_STEPS, MAX_VALUES_IN_STEP
 from torch6d.io import FileError, Trajectory, read_trajectory
 from torch6d.io._text import PathLike
-from torch6d.io._trajectory import MAX_COORDINATE
 from torch6d.io._yaml import Section, load_yaml
 from torch6d.lie import pose_from_euler
 from torch6d.radio import Scene, planar_array, sector_pattern
 from torch6d.simulation import _scenario as presets
 from torch6d.simulation._scenario import Impairments, Scenario, paper_route, route_from_segments
 
-MAX_ELEMENTS = 16_384
-MAX_STEPS = 10_000_000
 MAX_DECIBELS = 300.0
-MAX_BEAM_WEIGHTS = 50_000_000  # anchors × transmissions × elements, in one step
 
 
 def _three_of(value: object) -> object:
@@ -189,9 +186,10 @@ def load_scenario(path: PathLike, *, route: Trajectory | None = None) -> Scenari
     except ValueError as error:
         raise FileError(path, str(error)) from None
     scene = scenario.scene
-    elements = max(map(len, scene._layouts)) + len(scene.device_elements)
-    if (scenario.serving_anchors or scene.anchors) * scene.transmissions * elements > MAX_BEAM_WEIGHTS:
+    elements = max(map(len, scene._layouts)) + len(scene.device_elements) + scene.subcarriers
+    if (scenario.serving_anchors or scene.anchors) * scene.transmissions * elements > MAX_VALUES_IN_STEP:
         raise FileError(
-            path, f"anchors × transmissions × elements is above the limit of {MAX_BEAM_WEIGHTS:,}"
+            path,
+            f"anchors × transmissions × (elements + subcarriers) is above the limit of {MAX_VALUES_IN_STEP:,}",
         )
     return scenario

@@ -1,19 +1,27 @@
 """Monte Carlo studies, in chunks of runs."""
 
+import time
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import reduce
+from pathlib import Path
+from typing import Any
 
 import pypose as pp
 import torch
+from torch import distributed
 
 from torch6d._checks import check_choice, check_count
+from torch6d._limits import MAX_RUNS
 from torch6d.filters import ConstantVelocity
-from torch6d.lie._boundary import wrap
+from torch6d.io._text import PathLike
+from torch6d.lie._boundary import strip, wrap
 from torch6d.simulation._channel_source import evaluate_channels
 from torch6d.simulation._iq_source import evaluate_iq
 from torch6d.simulation._pose_source import evaluate_poses
 from torch6d.simulation._random import Streams
 from torch6d.simulation._runs import Learned
+from torch6d.simulation._saved_study import load_state, save_state, state_file
 from torch6d.simulation._scenario import Scenario
 from torch6d.simulation._statistics import Statistics
 
@@ -23,6 +31,7 @@ _SOURCES = {
     "channel": (evaluate_channels, 20_000),
     "iq": (evaluate_iq, 4_000),
 }
+_SAVE_EVERY_S = 5.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,6 +50,37 @@ class Study:
         )
         return Study(estimators, bounds, self.example, self.backend)
 
+    def _state(self) -> dict[str, Any]:
+        estimators, bounds = (
+            {name: vars(found) for name, found in part.items()} for part in (self.estimators, self.bounds)
+        )
+        return {
+            "estimators": estimators,
+            "bounds": bounds,
+            "example": strip(self.example),
+            "backend": self.backend,
+        }
+
+    @classmethod
+    def _from_state(cls, state: dict[str, Any]) -> "Study":
+        estimators, bounds = (
+            {name: Statistics(**found) for name, found in state[key].items()}
+            for key in ("estimators", "bounds")
+        )
+        return cls(estimators, bounds, wrap(state["example"]), state["backend"])
+
+    @property
+    def runs(self) -> int:
+        return self.bounds["posterior"].runs
+
+
+def _from_every_process(study: Study | None) -> list[Study]:
+    if not (distributed.is_available() and distributed.is_initialized()):
+        return [study] if study else []
+    states: list[Any] = [None] * distributed.get_world_size()
+    distributed.all_gather_object(states, study and study._state())
+    return [Study._from_state(state) for state in states if state]
+
 
 @torch.no_grad()
 def run_study(
@@ -50,29 +90,57 @@ def run_study(
     source: str = "pose",
     seed: int = 0,
     learned: Learned | None = None,
+    device: torch.device | str = "cpu",
+    chunk_runs: int | None = None,
+    state_dir: PathLike | None = None,
     progress: Callable[[int], None] | None = None,
 ) -> Study:
-    """Run every estimator on a scenario.
+    """Run every estimator on a scenario, in chunks.
+
+    In a ``torch.distributed`` group the processes share the chunks, and each gets the result. That depends
+    on the seed alone, up to rounding.
 
     Args:
         source: what the receiver hands over: ``"pose"``, ``"channel"`` or ``"iq"``.
         learned: a ``learning.NoiseModel`` for the trackers to use; the scenario's noise stays the truth.
+        chunk_runs: how many runs a process holds in memory at once.
+        state_dir: a folder that keeps the totals every few seconds. The same call then goes on from them.
         progress: is told how many runs are done.
     """
     check_choice("source", source, list(_SOURCES))
     check_count("seed", seed, least=0)
+    if check_count("runs", runs) > MAX_RUNS:
+        raise ValueError(f"runs must be at most {MAX_RUNS:,}, got {runs:,}")
     if learned is not None:
         scenario = scenario.replace(unknown_velocity=isinstance(learned.motion, ConstantVelocity))
+    is_shared = distributed.is_available() and distributed.is_initialized()
+    rank, ranks = (distributed.get_rank(), distributed.get_world_size()) if is_shared else (0, 1)
     evaluate, steps = _SOURCES[source]
-    chunk, total = max(1, steps // scenario.steps), None
-    for start in range(0, check_count("runs", runs), chunk):
-        outcome = evaluate(scenario, Streams(seed, range(start, min(start + chunk, runs))), learned)
-        estimators, bounds = (
-            {name: Statistics._of(errors) for name, errors in part.items()} for part in outcome[:2]
-        )
-        study = Study(estimators, bounds, wrap(outcome.example.cpu()), outcome.backend)
-        total = study if total is None else total + study
+    usual = max(1, min(steps // scenario.steps, -(-runs // ranks)))
+    chunk = usual if chunk_runs is None else check_count("chunk_runs", chunk_runs)
+    file = (
+        state_file(Path(state_dir), scenario, runs, source, seed, learned)
+        if state_dir and rank == 0
+        else None
+    )
+    scenario = scenario.replace(scene=scenario.scene.to(device))
+
+    found, saved_at = (
+        _from_every_process(Study._from_state(load_state(file)) if file and file.exists() else None),
+        time.monotonic(),
+    )
+    while (done := found[0].runs if found else 0) < runs:
+        own, study = range(runs)[done + rank * chunk :][:chunk], None
+        if own:
+            outcome = evaluate(scenario, Streams(seed, own, device), learned)
+            estimators, bounds = (
+                {name: Statistics._of(errors) for name, errors in part.items()} for part in outcome[:2]
+            )
+            study = Study(estimators, bounds, wrap(outcome.example.cpu()), outcome.backend)
+        found = [reduce(Study.__add__, found + _from_every_process(study))]
+        if file and (found[0].runs == runs or time.monotonic() - saved_at > _SAVE_EVERY_S):
+            save_state(file, found[0]._state())
+            saved_at = time.monotonic()
         if progress:
-            progress(min(start + chunk, runs))
-    assert total is not None
-    return total
+            progress(found[0].runs)
+    return found[0]

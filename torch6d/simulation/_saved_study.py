@@ -1,0 +1,50 @@
+"""A study's running totals on disk, so that an interrupted one can go on."""
+
+import hashlib
+import io
+from dataclasses import fields, is_dataclass
+from pathlib import Path
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from torch6d.io import FileError
+from torch6d.io._output import write_files
+from torch6d.lie._boundary import strip
+
+STUDY_VERSION = 1
+
+
+def _describe(value: Any) -> bytes:
+    if isinstance(value, Tensor):
+        return strip(value).numpy(force=True).tobytes()
+    if isinstance(value, nn.Module):
+        return _describe(list(value.state_dict().items()))
+    if is_dataclass(value):
+        return _describe([getattr(value, field.name) for field in fields(value) if field.name != "notes"])
+    if isinstance(value, list | tuple):
+        return b"(" + b",".join(map(_describe, value)) + b")"
+    return repr(getattr(value, "__qualname__", value)).encode()
+
+
+def state_file(folder: Path, *settings: Any) -> Path:
+    """Named after everything that the result depends on, so that no study can take up another's totals."""
+    return folder / f"study-{hashlib.sha256(_describe(settings)).hexdigest()[:16]}.pt"
+
+
+def save_state(path: Path, state: dict[str, Any]) -> None:
+    buffer = io.BytesIO()
+    torch.save({"version": STUDY_VERSION, **state}, buffer)
+    write_files(path.parent, {path.name: buffer.getvalue()})
+
+
+def load_state(path: Path) -> dict[str, Any]:
+    try:
+        state = torch.load(path, map_location="cpu", weights_only=True)
+        version = state["version"]
+    except Exception:  # a damaged archive surfaces as any of a dozen types
+        raise FileError(path, "is not a saved study; delete it to start afresh") from None
+    if version != STUDY_VERSION:
+        raise FileError(path, f"has format version {version}, and this release reads up to {STUDY_VERSION}")
+    return state
