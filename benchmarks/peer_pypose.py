@@ -1,10 +1,12 @@
 """The error-state filter in plain eager PyPose."""
 
+from collections.abc import Callable
+
 import pypose as pp
 import torch
 from torch import Tensor
 
-from benchmarks.problem import Problem
+from benchmarks.problem import Problem, Result, with_backward
 
 
 def _blocks(diagonal: Tensor, corner: Tensor) -> Tensor:
@@ -22,7 +24,7 @@ def _right_jacobian(twist: Tensor) -> Tensor:
 
 def track(problem: Problem) -> tuple[Tensor, Tensor]:
     pose, covariance, noise = pp.SE3(problem.prior_pose), problem.prior_covariance, torch.diag(problem.std**2)
-    poses, covariances = [], []
+    poses, covariances, origin = [], [], noise.new_zeros(1, 3)
     inputs = (value.unbind(1) for value in (problem.increments, problem.measured, problem.covariances))
     for increment, measured, spread in zip(*inputs, strict=True):
         step = pp.SE3(increment)
@@ -34,6 +36,10 @@ def track(problem: Problem) -> tuple[Tensor, Tensor]:
         reset = _right_jacobian(correction)
         pose = pose * pp.se3(correction).Exp()
         covariance = reset @ (covariance - gain @ covariance) @ reset.mT
-        poses.append(pose.tensor())
+        poses.append(pose.Act(origin))  # translation() would give wrong gradients
         covariances.append(covariance)
     return torch.stack(poses, 1), torch.stack(covariances, 1)
+
+
+def prepare(problem: Problem, backward: bool) -> Callable[[], Result]:
+    return with_backward(track, problem, backward)

@@ -4,10 +4,15 @@ import time
 from collections.abc import Callable
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from torch6d.lie import _se3 as se3
+
+# Positions [track, step, 3]; or with a backward pass, the gradient by the process noise.
+Result = np.ndarray
+_MOST_DRAWN = 100_000
 
 
 class Problem(NamedTuple):
@@ -23,6 +28,11 @@ class Problem(NamedTuple):
 
 def make_problem(tracks: int, steps: int, dtype: torch.dtype = torch.float64) -> Problem:
     """Noise levels are those of the paper's experiment at 20 dBm."""
+    if (
+        tracks * steps > _MOST_DRAWN and tracks > 1
+    ):  # copies cost the contestants as much, and are quicker to make
+        half = make_problem(-(-tracks // 2), steps, dtype)
+        return Problem(*[torch.cat([value, value])[:tracks] for value in half[:5]], half.std)  # type: ignore[call-arg]
     generator = torch.Generator().manual_seed(0)
 
     def normal(*shape: int) -> Tensor:
@@ -40,9 +50,18 @@ def make_problem(tracks: int, steps: int, dtype: torch.dtype = torch.float64) ->
     )
 
 
+def with_backward(
+    track: Callable[[Problem], tuple[Tensor, Tensor]], problem: Problem, backward: bool
+) -> Callable[[], Result]:
+    """The backward pass takes all outputs' gradients to the process noise and every measurement's covariance."""
+    if not backward:
+        return lambda: track(problem)[0].numpy(force=True)
+    leaves = problem.std.requires_grad_(), problem.covariances.requires_grad_()
+    return lambda: torch.autograd.grad([part.sum() for part in track(problem)], leaves)[0].numpy(force=True)
+
+
 def best_seconds(work: Callable[[], object], budget_s: float = 3.0) -> float:
-    """The fastest of at least three calls, after one to warm up."""
-    work()
+    """The fastest of at least three calls."""
     times: list[float] = []
     while len(times) < 3 or (sum(times) < budget_s and len(times) < 2000):
         start = time.perf_counter()
