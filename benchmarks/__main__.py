@@ -10,22 +10,15 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from benchmarks.measure import measure
+from benchmarks.ours import prepare
+from benchmarks.problem import Problem, best_seconds, make_problem
 
 _NEEDS = {"JAX": "jaxlie", "GTSAM": "gtsam"}
 # GTSAM resets its covariance by the adjoint, so its filter is slightly different.
 _TOLERANCES = {"GTSAM": 1e-2, "fusion": 1e-2}
-_SHAPES = [
-    (1, 120),
-    (16, 120),
-    (256, 120),
-    (4096, 120),
-    (65_536, 120),
-    (1, 10_000),
-    (1, 100_000),
-    (16, 100_000),
-]
+_SHAPES = [(1, 120), (16, 120), (256, 120), (4096, 120), (65_536, 120), (1, 10_000), (1, 100_000)]
 # The peers are left out where they would take minutes.
-_MOST = {"PyPose": (500_000, 10_000), "JAX": (2_000_000, 100_000), "GTSAM": (100_000, 100_000)}
+_MOST = {"PyPose": (500_000, 120), "JAX": (500_000, 100_000), "GTSAM": (100_000, 100_000)}
 
 
 def _installed(name: str) -> bool:
@@ -42,6 +35,25 @@ def _checked(name: str, ours: dict[str, Any], *shape: int, **options: Any) -> di
             found["answer"][:rows], ours["answer"][:rows], rtol=tolerance, atol=tolerance, err_msg=name
         )
     return found
+
+
+def scaling(device: str) -> dict[str, float]:
+    """Sizes take turns, so that a machine whose speed drifts treats them alike."""
+    shapes = {"base": (4096, 120), "tracks": (40_960, 120), "steps": (4096, 1200)}
+    works = {
+        name: prepare(Problem(*[v.to(device) for v in make_problem(*shape)]), False)
+        for name, shape in shapes.items()
+    }
+    rounds = [{name: best_seconds(work, 0) for name, work in works.items()} for _ in range(5)]
+    ratios = {
+        f"time, {name}": float(np.median([row[name] / row["base"] for row in rounds]))
+        for name in list(shapes)[1:]
+    }
+    peaks = {
+        name: measure("torch6d", *shape, device=device, budget_s=0)["call_mb"]
+        for name, shape in shapes.items()
+    }
+    return ratios | {f"memory, {name}": peaks[name] / peaks["base"] for name in list(shapes)[1:]}
 
 
 def targets(device: str) -> dict[str, Any]:
@@ -67,8 +79,8 @@ def targets(device: str) -> dict[str, Any]:
         120,
     )
     group("with backward", ["torch6d", "JAX", "PyPose"], 4096, 120, backward=True)
-    group("ten times the tracks", ["torch6d"], 40_960, 120)
-    group("ten times the steps", ["torch6d"], 4096, 1200)
+    results["ten times the work"] = scaling(device)
+    print("\nten times the work:", results["ten times the work"])
     group("one track of 10,000 steps", ["torch6d", "GTSAM", "JAX", "online", "online layers"], 1, 10_000)
     group("empty cache", ["torch6d"], 4096, 120, cold=True, budget_s=0.1)
     group("ICRB, 10,000 poses", ["ICRB", "ICRB autograd"], 10_000, 1)

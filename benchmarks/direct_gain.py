@@ -6,9 +6,9 @@ import numpy as np
 from torch6d.simulation import Impairments, Scenario, run_study
 
 SETTINGS = {
-    "plain": (Scenario.paper(), (-10, -5, 0, 5, 10)),
-    "multipath": (Scenario.paper().replace(impairments=Impairments(scatterers=2)), (-5, 0, 5, 10)),
-    "steered": (Scenario.paper().replace(beams="steered"), (-35, -30, -25, -20, -15)),
+    "plain": (Scenario.paper(), (-10, -5, 0, 5)),
+    "multipath": (Scenario.paper().replace(impairments=Impairments(scatterers=2)), (-5, 0, 5)),
+    "steered": (Scenario.paper().replace(beams="steered"), (-35, -30, -25, -20)),
 }
 
 

@@ -30,7 +30,8 @@ CONTESTANTS: dict[str, tuple[str, str, dict[str, Any]]] = {
 
 
 def measure(name: str, tracks: int, steps: int, *, cold: bool = False, **options: Any) -> dict[str, Any]:
-    """``ns`` for a track and step, ``first_s``, ``peak_mb`` above the inputs, and a sample of the ``answer``.
+    """``ns`` for a track and step, ``first_s``, a sample of the ``answer``, and the memory above the
+    inputs in the first call (``peak_mb``, with the loading of code) and in a later one (``call_mb``).
 
     Args:
         cold: start with empty kernel caches.
@@ -55,6 +56,13 @@ def _resident_mb(field: str) -> float:
     status = Path("/proc/self/status")
     match = re.search(rf"{field}:\s*(\d+)", status.read_text()) if status.exists() else None
     return int(match[1]) / 1024 if match else float("nan")
+
+
+def _forget_peak() -> float:
+    """Give the memory in use, and start a new peak from it."""
+    if Path("/proc/self/clear_refs").exists():
+        Path("/proc/self/clear_refs").write_text("5")
+    return _resident_mb("VmRSS")
 
 
 def _measure_here(
@@ -82,16 +90,18 @@ def _measure_here(
         module, function, options = CONTESTANTS[name]
         problem = Problem(*[value.to(device) for value in make_problem(tracks, steps, getattr(torch, dtype))])
         work = partial(getattr(import_module(f"benchmarks.{module}"), function), **options)(problem, backward)
-    if Path("/proc/self/clear_refs").exists():
-        Path("/proc/self/clear_refs").write_text("5")  # forget the peak of making the inputs
-    before, start = _resident_mb("VmRSS"), time.perf_counter()
+    before, start = _forget_peak(), time.perf_counter()
     answer = np.array(work()[:8])
     first, peak = time.perf_counter() - start, _resident_mb("VmHWM") - before
+    before = _forget_peak()
+    work()
+    later = _resident_mb("VmHWM") - before
     sample = answer[:, -1] if answer.ndim == 3 else answer
     return {
         "ns": best_seconds(work, budget_s) * 1e9 / tracks / steps,
         "first_s": first,
         "peak_mb": peak,
+        "call_mb": later,
         "answer": sample.tolist(),
     }
 

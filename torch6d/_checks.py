@@ -1,6 +1,7 @@
 """Argument checks that name the argument at fault."""
 
 import math
+import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
@@ -12,6 +13,7 @@ from torch import Tensor
 # Loose enough for rounding in print and float32 inverses; a wrong layout misses by far more.
 UNIT_TOLERANCE = 1e-2
 SYMMETRY_TOLERANCE = 1e-2
+FLOAT32_REACH_M = 1e4
 
 _skipping: ContextVar[bool] = ContextVar("skipping_value_checks", default=False)
 
@@ -100,6 +102,16 @@ def require_pose(name: str, pose: Tensor, where: Tensor | None = None) -> None:
     require_finite(name, pose, 1, where)
     unit = (pose.detach()[..., 3:].square().sum(-1) - 1).abs() <= UNIT_TOLERANCE
     require(name, unit, "does not hold a unit quaternion; the order is [tx ty tz qx qy qz qw]", where)
+    warn_if_coarse(name, pose, where)
+
+
+def warn_if_coarse(name: str, pose: Tensor, where: Tensor | None = None) -> None:
+    if pose.dtype != torch.float32 or pose.is_meta:
+        return
+    far = (pose.detach()[..., :3].abs() > FLOAT32_REACH_M).any(-1)
+    if (far if where is None else far & where).any():
+        message = f"{name} lies over {FLOAT32_REACH_M:,.0f} m from the origin, where float32 cannot hold millimetres"
+        warnings.warn(f"{message}; use float64 or a nearer origin", RuntimeWarning, stacklevel=2)
 
 
 def semidefinite_slack(dtype: torch.dtype) -> float:

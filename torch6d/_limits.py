@@ -8,5 +8,5 @@ MAX_COORDINATE = 1e12  # m; farther than this no coordinate is meant
 MAX_PATH_SLOTS = 5_000_000  # epochs × most links in an epoch × most candidates on a link
 MAX_ELEMENTS = 16_384  # in one array
 MAX_VALUES_IN_STEP = 50_000_000  # beam weights and samples, over all anchors
-MAX_STEPS = 2_000_000
+MAX_STEPS = 1_000_000  # of a simulated route
 MAX_RUNS = 100_000_000

@@ -11,6 +11,8 @@ from torch.utils.data._utils.collate import default_collate_fn_map
 from torch6d._checks import broadcast_batches
 from torch6d.lie._boundary import strip, unwrap
 
+PICKLE_VERSION = 1
+
 
 class Record:
     """Named tensors that index, move, pickle, collate and flatten together.
@@ -31,6 +33,7 @@ class Record:
         def unflatten(values: Any, context: Any) -> Record:
             return cls._build(dict(zip(context[0], values, strict=True)), context[1])
 
+        torch.serialization.add_safe_globals([cls])
         pytree.register_pytree_node(cls, flatten, unflatten)
         default_collate_fn_map[cls] = lambda batch, *, collate_fn_map=None: cls.stack(batch)
 
@@ -163,7 +166,14 @@ class Record:
 
     def __getstate__(self) -> dict[str, Any]:
         # Cloned, because a pickled view carries all of its base along.
-        return vars(self._map(lambda value, _: value.detach().clone()))
+        return {"version": PICKLE_VERSION, **vars(self._map(lambda value, _: value.detach().clone()))}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        if state["version"] != PICKLE_VERSION:
+            raise ValueError(
+                f"this {type(self).__name__} has format version {state['version']}; it needs a newer torch6d"
+            )
+        self._fields, self._static = state["_fields"], state["_static"]
 
     def __repr__(self) -> str:
         return f"{type(self).__name__}(batch_shape={list(self.batch_shape)}, fields={list(self._fields)})"

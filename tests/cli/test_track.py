@@ -4,7 +4,7 @@ import torch
 from evo.core import sync
 from evo.tools.file_interface import read_tum_trajectory_file
 
-from tests.recordings.walk import write_walk
+from examples.walk import write_walk
 from tests.support import randn, shared, tensor, wandering
 from torch6d import lie
 from torch6d.io import Trajectory, format_tum, read_trajectory

@@ -5,7 +5,7 @@ import pytest
 import torch
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
-from tests.recordings.walk import write_walk
+from examples.walk import write_walk
 from tests.support import ROOT, STD, close, python
 from torch6d.io import FileError
 from torch6d.learning import SimulatedTracks, TrackingModule, load_checkpoint

@@ -2,6 +2,7 @@
 
 from torch6d.estimation._channel_estimator import ChannelEstimator
 from torch6d.estimation._esprit import esprit
-from torch6d.estimation._snapshot import Snapshot, SnapshotEstimator
+from torch6d.estimation._snapshot import SnapshotEstimator
+from torch6d.estimation._snapshot_result import Snapshot
 
 __all__ = ["ChannelEstimator", "Snapshot", "SnapshotEstimator", "esprit"]

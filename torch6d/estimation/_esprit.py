@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torch6d._checks import check_count, checking_values
-from torch6d._linalg import eye
+from torch6d._linalg import eye, full_precision
 from torch6d.radio import Beams, IQMeasurement, Scene
 from torch6d.radio._arrays import grid_of
 from torch6d.radio._beams import phasor
@@ -125,6 +125,7 @@ def wrap_range(scene: Scene, ranges: Tensor) -> Tensor:
 
 
 @torch.no_grad()
+@full_precision
 def esprit(scene: Scene, measurement: IQMeasurement, paths: int) -> Tensor:
     """Search-free channel parameters ``[..., link, path, 7]``, shortest first, for beams from ``dft_beams``.
 

@@ -1,7 +1,5 @@
 """The maximum-likelihood pose from one epoch's channel parameters."""
 
-from typing import ClassVar, NamedTuple, Self
-
 import pypose as pp
 import torch
 from torch import Tensor, nn
@@ -10,23 +8,21 @@ from torch6d._checks import check_choice, check_count, checking_values
 from torch6d._linalg import (
     block_scale,
     dot,
-    eye,
     full_precision,
     generalized_inverse,
     matvec,
-    pivoted_root,
 )
-from torch6d._record import Record, pad_right
-from torch6d._rules import COSINES, LOSSES
+from torch6d._record import pad_right
+from torch6d._rules import LOSSES
+from torch6d.estimation._pose_fit import PoseProblem
 from torch6d.estimation._seeds import level, seed_poses
+from torch6d.estimation._snapshot_result import Snapshot
 from torch6d.lie import Poses
 from torch6d.lie import _se3 as se3
-from torch6d.lie._boundary import plain_pose, wrap
 from torch6d.radio import ChannelMeasurement
 from torch6d.radio._information import chain
 from torch6d.radio._layout import Layout
-from torch6d.radio._residuals import Paths, linearize, take_candidate
-from torch6d.radio._robust import CORE_LEVEL, chi_square_limits, limit_for, robust_loss
+from torch6d.radio._robust import chi_square_limits, limit_for, robust_loss
 
 # A second solution is a twin if its χ² is within this of the best: odds of about 1 in 100.
 _TWIN_MARGIN = 9.0
@@ -36,196 +32,6 @@ _OUTLIER_LEVEL = 0.9999
 # The information (1/m², 1/rad²) given to the axes that the planar option holds fixed.
 _HELD_INFORMATION = 1e6
 _LINKS_AT_ONCE = 2048
-
-
-class Snapshot(Record):
-    """What one epoch says about the pose."""
-
-    _EVENT_DIMS: ClassVar = {
-        **dict.fromkeys(("pose", "twin", "known", "used"), 1),
-        **dict.fromkeys(("information", "twin_information"), 2),
-        **dict.fromkeys(("ambiguous", "consistent", "chi_square", "clock_bias", "twin_clock_bias"), 0),
-    }
-
-    @property
-    def pose(self) -> pp.LieTensor:
-        """``[...]``; arbitrary along whatever the information leaves open."""
-        return wrap(self._pose)
-
-    @property
-    def twin(self) -> pp.LieTensor:
-        """A distinct pose that fits about as well, where ``ambiguous``; elsewhere ``pose`` again."""
-        return wrap(self._fields["twin"])
-
-    @property
-    def information(self) -> Tensor:
-        """``[..., 6, 6]`` at ``pose``; it may be singular."""
-        return self._fields["information"]
-
-    @property
-    def ambiguous(self) -> Tensor:
-        return self._fields["ambiguous"]
-
-    @property
-    def observable(self) -> Tensor:
-        """Whether all six axes are determined. ``explain`` says what is missing."""
-        return self._fields["known"].all(-1)
-
-    @property
-    def position_known(self) -> Tensor:
-        return self._fields["known"][..., :3].all(-1)
-
-    @property
-    def used(self) -> Tensor:
-        """``[..., link]``: which links agree with the pose."""
-        return self._fields["used"]
-
-    @property
-    def consistent(self) -> Tensor:
-        """Whether more than half of the links agree with the pose."""
-        return self._fields["consistent"]
-
-    @property
-    def chi_square(self) -> Tensor:
-        """The cost at ``pose``."""
-        return self._fields["chi_square"]
-
-    @property
-    def clock_bias(self) -> Tensor | None:
-        """``[...]`` (m), if it was estimated."""
-        return self._fields.get("clock_bias")
-
-    @property
-    def _pose(self) -> Tensor:
-        return self._fields["pose"]
-
-    def swapped(self) -> Self:
-        """With pose and twin exchanged."""
-        pairs = [("pose", "twin"), ("information", "twin_information"), ("clock_bias", "twin_clock_bias")]
-        return self._replace(**{a: self._fields.get(b) for pair in pairs for a, b in (pair, pair[::-1])})
-
-    def nearer_to(self, pose: pp.LieTensor) -> Self:
-        """With whichever twin is nearer to ``pose`` in first place; a metre counts as a radian."""
-        target = plain_pose("pose", pose)
-        own, other = (se3.local(self._fields[name], target).square().sum(-1) for name in ("pose", "twin"))
-        return self._where(own <= other, self.swapped())
-
-    def explain(self) -> str:
-        """In words, what the first incomplete snapshot of the batch lacks."""
-        known = self._fields["known"].reshape(-1, 6)
-        if known.all():
-            return "the whole pose is observable"
-        first = int((~known.all(-1)).nonzero()[0])
-        information = self.information.reshape(-1, 6, 6)[first]
-        open_axes = int(pivoted_root(information, block_scale(information)).dropped.sum())
-        needs = []
-        if not known[first, :3].all():
-            needs.append(
-                "the position needs a range with a departure direction, departures from two anchors, "
-                "or ranges to three, and one more anchor if the clock is unknown"
-            )
-        if not known[first, 3:].all():
-            needs.append(
-                "the orientation needs arrival directions from two anchors (one, if planar), or panels set apart"
-            )
-        return f"{open_axes} of the 6 degrees of freedom cannot be observed: {'; '.join(needs)}"
-
-
-class _Fit(NamedTuple):
-    """The cost and its normal equations over the pose's error and the clock bias."""
-
-    cost: Tensor
-    hessian: Tensor
-    pull: Tensor
-    squared: Tensor  # [..., link]
-    jacobian: Tensor
-
-
-class _Problem:
-    """One ``choice`` ``[..., batch, link]`` of candidates, which poses ``[..., batch]`` are fitted to."""
-
-    def __init__(
-        self, candidates: Paths, choice: Tensor, loss: str, free: Tensor, ranks: Tensor | None = None
-    ) -> None:
-        self.candidates, self.choice, self.loss, self.free = candidates, choice, loss, free
-        self.paths = paths = candidates.pick(choice)
-        self.ranks = candidates.log_det_and_rank()[1] if ranks is None else ranks
-        self.rank = take_candidate(self.ranks, choice)[..., 0]
-        self.core = limit_for(chi_square_limits(CORE_LEVEL), self.rank)
-        self.simple = bool(((paths.kind >= COSINES).all(-1)[..., 0] | (self.rank == 0)).all())
-
-    def on(self, choice: Tensor) -> "_Problem":
-        return _Problem(self.candidates, choice, self.loss, self.free, self.ranks)
-
-    def losses(self, pose: Tensor) -> Tensor:
-        """``[..., link]``, at the best clock bias."""
-        residual = self.residuals(pose, self.best_bias(pose))[0]
-        return robust_loss(
-            self.loss, dot(residual, matvec(self.paths.information[..., 0, :, :], residual)), self.core
-        )[0]
-
-    def residuals(self, pose: Tensor, bias: Tensor) -> tuple[Tensor, Tensor]:
-        residual, jacobian = linearize(self.paths, pose, bias[..., None], simple=self.simple)
-        return residual[..., 0, :], jacobian[..., 0, :, :]
-
-    def fit(self, pose: Tensor, bias: Tensor) -> _Fit:
-        residual, by_pose = self.residuals(pose, bias)
-        information = self.paths.information[..., 0, :, :]
-        weighted = matvec(information, residual)
-        squared = dot(residual, weighted)
-        loss, weight = robust_loss(self.loss, squared, self.core)
-        jacobian = torch.cat([by_pose, eye(7, pose)[:, :1].expand(*by_pose.shape[:-1], 1)], -1) * self.free
-        rows = (jacobian * pad_right(weight, 2)).flatten(-3, -2).mT
-        hessian = rows @ (information @ jacobian).flatten(-3, -2)
-        return _Fit(loss.sum(-1), hessian, matvec(rows, weighted.flatten(-2)), squared, by_pose)
-
-    def best_bias(self, pose: Tensor) -> Tensor:
-        zero = torch.zeros_like(pose[..., 0])
-        if not self.free[6]:
-            return zero
-        weight = self.paths.information[..., 0, 0, 0]
-        return dot(self.residuals(pose, zero)[0][..., 0], weight) / weight.sum(-1).clamp(min=1e-30)
-
-    def descend(self, pose: Tensor, iterations: int) -> tuple[Tensor, Tensor, _Fit]:
-        """Levenberg-Marquardt. A start that has settled stands still, whatever its batch mates do."""
-        bias = self.best_bias(pose)
-        fit = self.fit(pose, bias)
-        damping, settled = torch.full_like(bias, 1e-3), torch.zeros_like(bias, dtype=torch.bool)
-        epsilon = torch.finfo(pose.dtype).eps
-        for _ in range(iterations):
-            step = _solve(fit.hessian, fit.pull, damping)
-            moved, shifted = se3.retract(pose, step[..., :6]), bias + step[..., 6]
-            trial = self.fit(moved, shifted)
-            better = (trial.cost < fit.cost) & ~settled
-            settled = settled | (dot(step, fit.pull) < epsilon**0.6)
-            pose, bias = torch.where(better[..., None], moved, pose), torch.where(better, shifted, bias)
-            fit = _Fit(
-                *(
-                    torch.where(pad_right(better, a.ndim - better.ndim), a, b)
-                    for a, b in zip(trial, fit, strict=True)
-                )
-            )
-            damping = torch.where(better, damping / 8, damping * 6).clamp(min=100 * epsilon)
-            if settled.all():
-                break
-        return pose, bias, fit
-
-    def with_gradients(self, pose: Tensor, bias: Tensor) -> tuple[Tensor, Tensor]:
-        """The same minimum, with the gradients that the implicit function theorem gives it."""
-        pull = self.fit(pose, bias).pull
-        if not pull.requires_grad:
-            return pose, bias
-        nudge = torch.zeros_like(pull, requires_grad=True)
-        nudged = self.fit(se3.retract(pose, nudge[..., :6]), bias + nudge[..., 6]).pull
-        rows = [torch.autograd.grad(part.sum(), nudge, retain_graph=True)[0] for part in nudged.unbind(-1)]
-        ridge = torch.full_like(bias, 100 * torch.finfo(pose.dtype).eps)
-        step = _solve(-torch.stack(rows, -2) * self.free, pull - pull.detach(), ridge)
-        return se3.retract(pose, step[..., :6]), bias + step[..., 6]
-
-
-def _solve(hessian: Tensor, pull: Tensor, damping: Tensor) -> Tensor:
-    ridge = damping[..., None] * block_scale(hessian.abs(), (3, 3, 1)) / 3
-    return torch.linalg.solve_ex(hessian + torch.diag_embed(ridge), pull[..., None]).result[..., 0]
 
 
 class SnapshotEstimator(nn.Module):
@@ -283,7 +89,7 @@ class SnapshotEstimator(nn.Module):
         count = min(_MOST_CANDIDATES, int(eligible.sum(-1).max())) if eligible.any() else 1
         options = torch.where(eligible.gather(-1, order), order, order[..., :1])[..., :count].movedim(-1, 0)
         free = [True, True, self.height is None, not self.planar, not self.planar, True, self.clock_bias]
-        problem = _Problem(paths, options, self.loss, paths.parameters.new_tensor(free))
+        problem = PoseProblem(paths, options, self.loss, paths.parameters.new_tensor(free))
         with torch.no_grad():
             poses, biases, choice, ambiguous = self._search(problem)
         problem = problem.on(choice)
@@ -313,7 +119,7 @@ class SnapshotEstimator(nn.Module):
             fields |= {"clock_bias": biases[0], "twin_clock_bias": biases[1]}
         return Snapshot._build({**fields, "consistent": 2 * used[0].sum(-1) > present[0].sum(-1)})
 
-    def _search(self, options: _Problem) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+    def _search(self, options: PoseProblem) -> tuple[Tensor, Tensor, Tensor, Tensor]:
         """The best pose and its twin ``[2, batch, 7]``, their clock biases and candidates, and whether they differ."""
         seeds = torch.cat(
             [seed_poses(options.on(c).paths, ranges_are_biased=self.clock_bias) for c in options.choice], 1

@@ -1,17 +1,16 @@
-"""Prediction layers for states other than the pose, and the chain that combines layers."""
+"""Prediction layers for states other than the pose."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from torch6d._linalg import eye, matvec, outer
 from torch6d._record import pad_right
 from torch6d.filters._belief import Belief
-from torch6d.filters._increment import Increment, Increments
+from torch6d.filters._increment import Increment
 from torch6d.filters._noise import Noise, as_std
-from torch6d.filters._prediction import Prediction, Transition, augmented
+from torch6d.filters._prediction import Prediction, Transition
 
 
 class RandomWalk(Prediction):
@@ -84,30 +83,3 @@ class Clock(RandomWalk):
         noise = noise + pad_right(self.std[..., 1].to(dt).square(), 2) * integrated
         jacobian = axes + interval * coupling
         return Transition(belief._pose, matvec(jacobian[..., 6:, 6:], belief._extras), jacobian, noise)
-
-
-class PredictionChain(nn.ModuleList):
-    """Several prediction layers as one, such as ``PredictionChain(ConstantVelocity(std), Clock())``."""
-
-    def __init__(self, *layers: nn.Module) -> None:
-        super().__init__(layers)
-
-    def augment(self, belief: Belief) -> Belief:
-        for layer in self:
-            belief = augmented(layer, belief)
-        return belief
-
-    def forward(
-        self, belief: Belief, increment: Increments = None, *, dt: Tensor | float | None = None
-    ) -> Belief:
-        for layer in self:
-            belief = layer(belief, increment, dt=dt)
-        return belief
-
-
-def flatten_layers(layer: nn.Module) -> list[Any]:
-    return (
-        [part for child in layer for part in flatten_layers(child)]
-        if type(layer) is PredictionChain
-        else [layer]
-    )

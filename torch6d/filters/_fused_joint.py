@@ -12,8 +12,9 @@ from torch6d._checks import broadcast_batches
 from torch6d._linalg import join, symmetrize
 from torch6d._rules import LOSSES
 from torch6d.filters._belief import Belief, Diagnostics, Track
+from torch6d.filters._chains import flatten_layers
 from torch6d.filters._channel_update import ChannelUpdate
-from torch6d.filters._extra_states import Clock, RandomWalk, flatten_layers
+from torch6d.filters._extra_states import Clock, RandomWalk
 from torch6d.filters._fused import by_track
 from torch6d.filters._increment import Increment
 from torch6d.filters._inputs import Inputs

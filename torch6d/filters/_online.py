@@ -1,4 +1,4 @@
-"""One step on the pose kernel, with as little Python around it as will do.
+"""Calls the pose kernel, with as little Python around it as will do.
 
 It takes only the plain case. For anything else, a fault included, it gives None, and the caller goes the
 long way, which also finds the right error.
@@ -14,6 +14,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torch6d._checks import FLOAT32_REACH_M
 from torch6d.filters._belief import Belief, Diagnostics
 from torch6d.filters._measurement import PoseMeasurement
 from torch6d.filters._noise import Noise
@@ -54,16 +55,23 @@ def _numbers(value: Tensor) -> np.ndarray:
     return value.detach().numpy()
 
 
-def _rows(value: Tensor, batch: tuple[int, ...], event: tuple[int, ...], dtype: Any) -> np.ndarray:
+def _rows(
+    value: Tensor, shape: tuple[int, ...], steps: tuple[int, ...], event: tuple[int, ...], dtype: Any
+) -> np.ndarray:
+    """``[track or 1, step or 1, number]``, for a value that has the whole batch shape, only the steps, or neither."""
     array = _numbers(value)
-    if array.dtype != dtype or (array.shape != batch + event and array.shape != event):
+    if array.dtype != dtype or array.shape not in (shape + event, event, steps + event):
         raise _DoesNotFit
-    return np.ascontiguousarray(array).reshape(-1, 1, math.prod(event))
+    if array.size > 64 and not array.flags.c_contiguous:  # the long way needs no copy
+        raise _DoesNotFit
+    return np.ascontiguousarray(array).reshape(
+        -1, steps[0] if steps and array.ndim > len(event) else 1, math.prod(event)
+    )
 
 
 def _process_noise(noise: Noise, dtype: Any) -> np.ndarray:
     if noise.coupling is not None:
-        return _rows(noise.covariance, (), (6, 6), dtype)
+        return _rows(noise.covariance, (), (), (6, 6), dtype)
     std = _numbers(noise.initial_std) * np.exp(_numbers(noise.log_scale))
     if std.ndim != 1:
         raise _DoesNotFit
@@ -77,8 +85,9 @@ def quick_step(
     measurement: Any = None,
     method: int = ERROR_STATE,
     limits: tuple[float, int] = (0.0, 0),
+    steps: tuple[int, ...] = (),
 ) -> tuple[Belief, Diagnostics] | None:
-    """Predict if there is ``noise``, and update if there is a ``measurement``."""
+    """Predict if there is ``noise``, and update if there is a ``measurement``; over ``steps`` if given."""
     if torch.compiler.is_compiling() or _plain_torch.get() or torch._C._are_functorch_transforms_active():
         return None
     if not isinstance(belief, Belief) or len(belief._fields) > 2 + ("diagnostics" in belief._fields):
@@ -86,12 +95,13 @@ def quick_step(
     try:
         pose = _numbers(belief._fields["pose"])
         batch, dtype = pose.shape[:-1], pose.dtype
-        if dtype not in _ZERO or pose.size == 0 or not (increment is None or is_pose(increment)):
+        shape = batch + steps
+        if dtype not in _ZERO or 0 in shape or not (increment is None or is_pose(increment)):
             return None
         inputs = [
             np.ascontiguousarray(pose).reshape(-1, 1, 7),
-            _rows(belief._fields["covariance"], batch, (6, 6), dtype),
-            _IDENTITY[dtype] if increment is None else _rows(increment, batch, (7,), dtype),
+            _rows(belief._fields["covariance"], batch, (), (6, 6), dtype),
+            _IDENTITY[dtype] if increment is None else _rows(increment, shape, steps, (7,), dtype),
             _ZERO[dtype] if noise is None else _process_noise(noise, dtype),
             _IDENTITY[dtype],
             _ZERO[dtype],
@@ -100,9 +110,9 @@ def quick_step(
         is_information = False
         if type(measurement) is PoseMeasurement:
             valid, is_information = measurement.valid, measurement._is_information
-            inputs[4] = _rows(measurement._fields["pose"], batch, (7,), dtype)
-            inputs[5] = _rows(measurement._matrix, batch, (6, 6), dtype)
-            inputs[6] = _YES if valid is None else _rows(valid, batch, (), bool)
+            inputs[4] = _rows(measurement._fields["pose"], shape, steps, (7,), dtype)
+            inputs[5] = _rows(measurement._matrix, shape, steps, (6, 6), dtype)
+            inputs[6] = _YES if valid is None else _rows(valid, shape, steps, (), bool)
         elif measurement is not None:
             return None
     except _DoesNotFit:
@@ -110,15 +120,17 @@ def quick_step(
 
     kind = belief._fields["covariance"].dtype
     poses, covariances, scores, faults = run_forward(
-        inputs, [is_information], len(inputs[0]), 1, method, *limits, kind
+        inputs, [is_information], len(inputs[0]), math.prod(steps), method, *limits, kind
     )
-    if np.count_nonzero(faults):
+    if np.count_nonzero(faults) or (
+        kind == torch.float32 and np.abs(poses[:, :: max(1, poses.shape[1] - 1)]).max() > FLOAT32_REACH_M
+    ):
         return None
     fields = {
-        "pose": torch.from_numpy(poses.reshape(*batch, 7)),
-        "covariance": torch.from_numpy(covariances.reshape(*batch, 6, 6)),
+        "pose": torch.from_numpy(poses.reshape(*shape, 7)),
+        "covariance": torch.from_numpy(covariances.reshape(*shape, 6, 6)),
     }
-    scores, report = scores.reshape(*batch, -1), {}
+    scores, report = scores.reshape(*shape, -1), {}
     if measurement is not None:
         report = {name: torch.from_numpy(scores[..., index]) for index, name in enumerate(_SCORES)}
     if method == FUSION:

@@ -1,6 +1,6 @@
-"""Update layers made of other update layers."""
+"""Restarting a lost track."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Any
 
 import torch
@@ -9,7 +9,7 @@ from torch import Tensor, nn
 from torch6d._checks import check_count
 from torch6d._linalg import block_diagonal, diagonal, eye, inverse, join
 from torch6d._rules import ADRIFT_VARIANCE, MISS_FADE, SETTLED_VARIANCE
-from torch6d.filters._belief import Belief, Diagnostics, as_diagnostics
+from torch6d.filters._belief import Belief, Diagnostics
 from torch6d.filters._prediction import augmented
 
 # A restart's spread (m, rad) on the axes that its snapshot leaves open.
@@ -17,31 +17,6 @@ _OPEN_STD = (10.0, 1.0)
 # Log-likelihoods: the lead at which a twin takes over, the lag at which it is dropped, and what a link that
 # contradicts a hypothesis counts against it.
 _SWITCH_EVIDENCE, _DECISIVE_EVIDENCE, _CONTRADICTION_EVIDENCE = 3.0, 30.0, 20.0
-
-
-class UpdateChain(nn.ModuleList):
-    """Several update layers as one. It takes a list with one measurement for each.
-
-    Log-likelihood and NIS are summed, and each layer's own diagnostics are ``layer_0``, ``layer_1``, …
-    """
-
-    def __init__(self, *layers: nn.Module) -> None:
-        super().__init__(layers)
-
-    def augment(self, belief: Belief) -> Belief:
-        for layer in self:
-            belief = augmented(layer, belief)
-        return belief
-
-    def forward(self, belief: Belief, measurements: Sequence[Any]) -> tuple[Belief, Diagnostics]:
-        if not isinstance(measurements, list | tuple) or len(measurements) != len(self):
-            raise ValueError(f"measurements must be a list of {len(self)}, one for each layer of the chain")
-        reports: dict[str, Any] = {}
-        for index, (layer, measurement) in enumerate(zip(self, measurements, strict=True)):
-            belief, report = layer(belief, measurement)
-            reports[f"layer_{index}"] = as_diagnostics(report)
-        totals: Any = [sum(report[name] for report in reports.values()) for name in ("log_likelihood", "nis")]
-        return belief, Diagnostics(*totals, **reports)
 
 
 def _are_several(anchor: Tensor, present: Tensor) -> Tensor:

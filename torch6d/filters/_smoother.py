@@ -5,7 +5,7 @@ from torch import Tensor, nn
 
 from torch6d._linalg import cholesky, eye, matvec, sandwich
 from torch6d.filters._belief import Belief, Track, transform_pose_block
-from torch6d.filters._extra_states import flatten_layers
+from torch6d.filters._chains import flatten_layers
 from torch6d.filters._increment import Increment
 from torch6d.filters._prediction import Prediction
 from torch6d.filters._reference import split_steps

@@ -1,19 +1,19 @@
-"""The time loop, and the choice of path."""
+"""The time loop."""
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import torch
 from torch import Tensor, nn
-from torch.utils import _pytree as pytree
 
-from torch6d._checks import check_choice, checking_values, unchecked
+from torch6d._checks import check_choice, checking_values, unchecked, warn_if_coarse
 from torch6d._linalg import diagonal, eye, full_precision
+from torch6d.filters._backend import BackendChoice, choose, choose_for_smoother, fits_pose_kernel, has_hooks
 from torch6d.filters._belief import Belief, Diagnostics, Track, check_belief
+from torch6d.filters._chains import UpdateChain
 from torch6d.filters._channel_update import ChannelUpdate
 from torch6d.filters._direct_update import DirectUpdate
-from torch6d.filters._euler import EulerUpdate
 from torch6d.filters._fused import METHODS, run_fused
-from torch6d.filters._fused_joint import holds_motion, holds_update, run_joint, smooth_joint
+from torch6d.filters._fused_joint import run_joint, smooth_joint
 from torch6d.filters._increment import Increment, Increments
 from torch6d.filters._inputs import Inputs, map_parts
 from torch6d.filters._measurement import PoseMeasurement, named_parts
@@ -21,18 +21,12 @@ from torch6d.filters._motion import Odometry
 from torch6d.filters._online import plain_torch, quick_step
 from torch6d.filters._pose_updates import ErrorStateUpdate, FusionUpdate
 from torch6d.filters._prediction import augmented
-from torch6d.filters._reacquire import Reacquire, UpdateChain
+from torch6d.filters._reacquire import Reacquire
 from torch6d.filters._reference import run_reference, step
 from torch6d.filters._smoother import smooth_reference
-from torch6d.lie import Poses
 from torch6d.lie import _se3 as se3
-from torch6d.lie._boundary import wrap
+from torch6d.lie._boundary import strip, wrap
 from torch6d.radio._iq import check_iq
-
-
-class BackendChoice(NamedTuple):
-    backend: str
-    reason: str
 
 
 class Tracker(nn.Module):
@@ -78,7 +72,26 @@ class Tracker(nn.Module):
             dt: ``[..., T]`` (s), the time into each step, for layers that need it.
             active: ``[..., T]``, false for the padding of shorter tracks, where the belief stands still.
         """
+        if dt is None and active is None and type(measurements) is PoseMeasurement:
+            steps = tuple(strip(measurements._fields["pose"]).shape[-2:-1])
+            if steps and (quick := self._quick(prior, measurements, increments, steps)):
+                return Track._of(*quick)
         return self._run(self._read(prior, measurements, increments, dt, active))
+
+    def _quick(
+        self, belief: Any, measurement: Any, increment: Any, steps: tuple[int, ...]
+    ) -> tuple[Belief, Diagnostics] | None:
+        predict, update = self.predict, self.update
+        if (
+            self.backend not in ("auto", "fused")
+            or type(predict) is not Odometry
+            or type(update) not in METHODS
+        ):
+            return None
+        if measurement is None or not isinstance(belief, Belief) or has_hooks([predict, update]):
+            return None
+        limits = update._limits(belief.joint_covariance.dtype) if type(update) is FusionUpdate else (0.0, 0)
+        return quick_step(belief, predict.noise, increment, measurement, METHODS[type(update)], limits, steps)
 
     def step(
         self,
@@ -89,23 +102,10 @@ class Tracker(nn.Module):
         dt: Tensor | float | None = None,
     ) -> tuple[Belief, Diagnostics]:
         """One prediction and update, for online use. No argument has a time dimension."""
-        predict, update = self.predict, self.update
-        method = METHODS.get(type(update))
-        if (
-            self.backend in ("auto", "fused")
-            and type(predict) is Odometry
-            and method is not None
-            and dt is None
-        ):
-            check_belief("belief", belief)
-            limits = (
-                update._limits(belief.joint_covariance.dtype) if type(update) is FusionUpdate else (0.0, 0)
-            )
-            fits = measurement is not None and not _has_hooks([predict, update])
-            if fits and (quick := quick_step(belief, predict.noise, increment, measurement, method, limits)):
-                return quick
-        if getattr(update, "carry_twin", False):  # a track has no room for the twin
-            return step(predict, update, belief, measurement, increment, dt)
+        if dt is None and (quick := self._quick(belief, measurement, increment, ())):
+            return quick
+        if getattr(self.update, "carry_twin", False):  # a track has no room for the twin
+            return step(self.predict, self.update, belief, measurement, increment, dt)
         check_belief("belief", belief)
         named_parts("measurement", measurement)
         motion = Increment._read("increment", increment, belief.joint_covariance)
@@ -148,16 +148,14 @@ class Tracker(nn.Module):
         """
         if not isinstance(track, Track) or not track.batch_shape:
             raise TypeError("track must be a tracker's result, with its time dimension")
+        if track.batch_shape[-1] == 0:
+            return track
         inputs = Inputs.read(track[..., 0], track.diagnostics, increments, dt, active)
         if checking_values():
             inputs.validate()
         restarted = track.diagnostics._fields.get("restarted")
-        fits = holds_motion(self.predict, inputs.increments, inputs.dt)
-        obstacle = (
-            self._obstacle(inputs, [track]) if fits else f"no kernel holds {type(self.predict).__name__}"
-        )
         with unchecked(), plain_torch():
-            if self._decide(obstacle).backend == "fused":
+            if choose_for_smoother(self.backend, self.predict, track, inputs).backend == "fused":
                 smoothed = smooth_joint(self.predict, track, inputs, restarted)
             else:
                 smoothed = smooth_reference(
@@ -193,22 +191,26 @@ class Tracker(nn.Module):
         active: Tensor | None = None,
     ) -> BackendChoice:
         """Which path a call with these arguments takes, and why."""
-        return self._choose(self._read(prior, measurements, increments, dt, active))
+        return choose(
+            self.backend, self.predict, self.update, self._read(prior, measurements, increments, dt, active)
+        )
 
     def _read(self, prior: Belief, *arguments: Any) -> Inputs:
         check_belief("prior", prior)
-        inputs = Inputs.read(augmented(self.update, augmented(self.predict, prior)), *arguments)
-        if inputs.shape[-1] == 0:
-            raise ValueError("measurements hold no time steps")
-        return inputs
+        return Inputs.read(augmented(self.update, augmented(self.predict, prior)), *arguments)
 
     def _run(self, inputs: Inputs, *, keep_beliefs: bool = True) -> Track:
-        is_fused = self._choose(inputs).backend == "fused"
-        if is_fused and self._fits_pose_kernel(inputs):
+        if inputs.shape[-1] == 0:
+            none = inputs.prior.covariance.new_zeros(inputs.shape)
+            return Track._of(inputs.prior[..., None]._expand(inputs.shape), Diagnostics(none, none, dof=none))
+        is_fused = choose(self.backend, self.predict, self.update, inputs).backend == "fused"
+        if is_fused and fits_pose_kernel(self.predict, self.update, inputs):
             track, faults = run_fused(self.predict, self.update, inputs)  # type: ignore[arg-type]
             if checking_values() and faults.any():
                 inputs.validate()  # the kernel knows only that something is wrong; this names it
                 _report_breakdown(faults)
+            if checking_values():
+                warn_if_coarse("the track", track._pose[..., :: max(1, inputs.shape[-1] - 1), :])
             return track
 
         if checking_values():
@@ -220,68 +222,6 @@ class Tracker(nn.Module):
             else:
                 track = run_reference(self.predict, self.update, inputs, compiled=self.backend == "compiled")
         return _finite(track)
-
-    def _fits_pose_kernel(self, inputs: Inputs) -> bool:
-        parts = named_parts("measurements", inputs.measurements).values()
-        layers_fit = type(self.predict) is Odometry and type(self.update) in METHODS
-        return (
-            layers_fit
-            and not inputs.prior._static
-            and all(isinstance(part, PoseMeasurement) for part in parts)
-        )
-
-    def _choose(self, inputs: Inputs) -> BackendChoice:
-        if self.backend in ("reference", "compiled"):
-            return self._decide(None)
-        fits_pose_kernel = self._fits_pose_kernel(inputs)
-        if fits_pose_kernel and type(self.update) is not EulerUpdate:
-            return self._decide(self._obstacle(inputs, None))
-        if fits_pose_kernel or (
-            holds_motion(self.predict, inputs.increments, inputs.dt)
-            and holds_update(self.update, inputs.measurements)
-        ):
-            return self._decide(self._obstacle(inputs, [inputs.prior, inputs.measurements]))
-        return self._decide(
-            f"no kernel holds {type(self.predict).__name__} with {type(self.update).__name__} on these inputs"
-        )
-
-    def _decide(self, obstacle: str | None) -> BackendChoice:
-        if self.backend in ("reference", "compiled"):
-            return BackendChoice(self.backend, "it was asked for")
-        if obstacle is None:
-            return BackendChoice("fused", "these are built-in layers on the CPU")
-        if self.backend == "fused":
-            raise ValueError(f"backend='fused' cannot run this call: {obstacle}")
-        return BackendChoice("reference", obstacle)
-
-    def _obstacle(self, inputs: Inputs, records: list[Any] | None) -> str | None:
-        """What keeps a call from a kernel that holds its layers. One with no backward names its ``records``."""
-        layers = [*self.predict.modules(), *self.update.modules()]
-        if _has_hooks(layers):
-            return "a layer has hooks, which the kernel would skip"
-        if not inputs.prior.joint_covariance.is_cpu:
-            return "the inputs are not on the CPU"
-        if torch._C._are_functorch_transforms_active():
-            return "a torch.func transform is active"
-        if records is None:
-            return None
-        if torch.compiler.is_compiling():
-            return "this kernel cannot be traced by torch.compile"
-        live = [pose for layer in layers if isinstance(layer, Poses) for pose in layer._live]
-        tensors = [
-            *pytree.tree_leaves([records, inputs.increments]),
-            inputs.dt,
-            *self.parameters(),
-            *self.buffers(),
-            *live,
-        ]
-        if torch.is_grad_enabled() and any(value is not None and value.requires_grad for value in tensors):
-            return "gradients are needed, and this kernel has no backward"
-        return None
-
-
-def _has_hooks(layers: list[nn.Module]) -> bool:
-    return any(layer._forward_hooks or layer._forward_pre_hooks for layer in layers)
 
 
 def _check_links(update: nn.Module, measurement: Any, name: str) -> None:

@@ -12,12 +12,12 @@ from torch.utils.data import DataLoader, Dataset
 
 from torch6d import io, lie
 from torch6d._checks import check_count
+from torch6d._recordings._options import Options
+from torch6d._recordings._start import given_prior
+from torch6d._recordings._tracking import intervals, track_paths, track_poses
+from torch6d._recordings._truth import match_truth
 from torch6d.filters import PoseMeasurement
 from torch6d.lie._boundary import strip, wrap
-from torch6d.recordings._options import Options
-from torch6d.recordings._start import given_prior
-from torch6d.recordings._tracking import intervals, track_paths, track_poses
-from torch6d.recordings._truth import match_truth
 from torch6d.simulation import Scenario, load_scenario, simulate
 
 Batch = dict[str, Any]

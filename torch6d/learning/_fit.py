@@ -13,6 +13,7 @@ from jsonargparse import ArgumentError
 from lightning.pytorch.callbacks import ModelCheckpoint
 from lightning.pytorch.cli import LightningArgumentParser, LightningCLI
 from lightning.pytorch.plugins.io import TorchCheckpointIO
+from lightning.pytorch.utilities.exceptions import MisconfigurationException
 
 from torch6d.io import FileError
 from torch6d.io._output import write_files
@@ -130,7 +131,7 @@ def fit(
             warnings.filterwarnings("ignore", f".*{advice}")
         try:
             command = _Command(_read_config(config_file) if config_file else {}, overrides, out)
-        except ArgumentError as error:
+        except (ArgumentError, MisconfigurationException) as error:
             raise ValueError(f"{config_file or 'the options'}: {error}") from None
         checkpoint = str(out / CHECKPOINT_NAME) if resume else command.config["ckpt_path"]
         if checkpoint and read_checkpoint(checkpoint)["torch6d"]["settings"] != command.model.model.settings:

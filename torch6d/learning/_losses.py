@@ -37,6 +37,7 @@ def pose_nll(belief: Belief, truth: pp.LieTensor, *, where: Tensor | None = None
     return _mean((squared + log_det(factor) + 6 * LOG_2PI) / 2, where)
 
 
+@full_precision
 def geodesic_loss(
     belief: Belief, truth: pp.LieTensor, *, rotation_weight_m: float = 1.0, where: Tensor | None = None
 ) -> Tensor:

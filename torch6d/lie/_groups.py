@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from torch6d._checks import check_real
+from torch6d._linalg import full_precision
 from torch6d.lie import _se3 as se3
 from torch6d.lie import _so3 as so3
 from torch6d.lie._boundary import plain_pose, strip, wrap
@@ -43,24 +44,28 @@ def exp(tangent: Tensor) -> pp.LieTensor:
     return wrap(group.exp(tangent))
 
 
+@full_precision
 def log(pose: pp.LieTensor) -> Tensor:
     """The inverse of ``exp``, with a rotation angle from 0 to π."""
     plain = from_pypose(pose)
     return se3.log(plain) if plain.shape[-1] == 7 else so3.log(plain)
 
 
+@full_precision
 def adjoint(pose: pp.LieTensor) -> Tensor:
     """``Ad(X)``, ``[..., 6, 6]`` or ``[..., 3, 3]``, with ``X·Exp(δ) = Exp(Ad(X) δ)·X``."""
     plain = from_pypose(pose)
     return se3.adjoint(plain) if plain.shape[-1] == 7 else so3.matrix(plain)
 
 
+@full_precision
 def left_jacobian(tangent: Tensor) -> Tensor:
     """The exact ``J_l(x)``, with ``Exp(x + δ) ≈ Exp(J_l(x) δ)·Exp(x)``."""
     group, tangent = _tangent(tangent)
     return group.left_jacobian(tangent)
 
 
+@full_precision
 def left_jacobian_inverse(tangent: Tensor) -> Tensor:
     """``J_l(x)⁻¹`` in closed form, for rotation angles below 2π."""
     group, tangent = _tangent(tangent)
@@ -82,6 +87,7 @@ def retract(pose: pp.LieTensor, twist: Tensor) -> pp.LieTensor:
     return wrap(se3.retract(plain_pose("pose", pose), check_real("twist", strip(twist), 6)))
 
 
+@full_precision
 def pose_error(estimate: pp.LieTensor, truth: pp.LieTensor) -> Tensor:
     """The body-frame error ``δ`` ``[..., 6]`` with ``truth = estimate·Exp(δ)``."""
     return se3.local(plain_pose("estimate", estimate), plain_pose("truth", truth))

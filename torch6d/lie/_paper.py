@@ -5,12 +5,13 @@ import torch
 from torch import Tensor
 
 from torch6d._checks import check_real
-from torch6d._linalg import block_matrix, eye, matvec, outer
+from torch6d._linalg import block_matrix, eye, full_precision, matvec, outer
 from torch6d.lie import _se3 as se3
 from torch6d.lie import _so3 as so3
 from torch6d.lie._boundary import plain_pose, wrap
 
 
+@full_precision
 def to_paper_state(pose: pp.LieTensor) -> Tensor:
     """The paper's ``[R, Rp; 0, 1]``, ``[..., 4, 4]``."""
     plain = plain_pose("pose", pose)

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from torch6d._checks import check_count, check_positive
+from torch6d._linalg import full_precision
 from torch6d.radio._arrays import grid_of
 from torch6d.radio._beams import Beams, phasor
 from torch6d.radio._geometry import ARRIVAL, DEPARTURE, anchor_links
@@ -47,6 +48,7 @@ def dft_beams(
     return Beams(sent.repeat_interleave(len(heard), 0)[None], heard.repeat(len(sent), 1)[None])
 
 
+@full_precision
 def steered_beams(scene: Scene, pose: pp.LieTensor, *, spread: float = 0.5) -> Beams:
     """Unit-norm beams ``[...]`` that point at both ends of each direct path, for poses ``[...]``.
 

@@ -15,7 +15,7 @@ from torch6d._checks import (
     checking_values,
     require_positive,
 )
-from torch6d._linalg import block_diagonal, eye, join, sandwich, symmetrize
+from torch6d._linalg import block_diagonal, eye, full_precision, join, sandwich, symmetrize
 from torch6d.kernels._link_information import gain_free_grams
 from torch6d.radio._beams import Beams, check_beams
 from torch6d.radio._geometry import (
@@ -45,6 +45,7 @@ def measured_axes(parameters: Tensor, planar: tuple[bool, bool] = (False, False)
     return block_diagonal([parameters.new_ones(1, 1), *bases])
 
 
+@full_precision
 def tangent_information(scene: Scene, pose: pp.LieTensor, beams: Beams) -> Tensor:
     """The paper's channel information ``[..., anchor, 7, 7]``, with the gain still in it.
 
@@ -63,6 +64,7 @@ def tangent_information(scene: Scene, pose: pp.LieTensor, beams: Beams) -> Tenso
     return _weight(scene, path_amplitude(scene, path)) * gram
 
 
+@full_precision
 def remove_gains(information: Tensor) -> Tensor:
     """The Schur complement ``[..., 5, 5]`` that takes the gain out of ``tangent_information``."""
     check_real("information", information, 7, 7)
@@ -70,6 +72,7 @@ def remove_gains(information: Tensor) -> Tensor:
     return symmetrize(information[..., :5, :5] - coupling @ torch.linalg.pinv(gain) @ coupling.mT)
 
 
+@full_precision
 def channel_information_from_tangent(information: Tensor, parameters: Tensor) -> Tensor:
     """Channel information from ``remove_gains`` ``[..., 5, 5]`` and ``channel_parameters`` ``[..., 7]``."""
     rows = measured_axes(check_real("parameters", parameters, 7))
@@ -83,6 +86,7 @@ def angle_rows(azimuth: Tensor, elevation: Tensor) -> Tensor:
     return torch.stack([east / elevation.cos()[..., None], north], -2)
 
 
+@full_precision
 def channel_information_from_angles(information: Tensor, angles: Tensor) -> Tensor:
     """Channel information from information over delay and angles.
 
@@ -176,6 +180,7 @@ def checked_information(scene: Scene, pose: pp.LieTensor, beams: Beams) -> tuple
     return path, information
 
 
+@full_precision
 def channel_information(scene: Scene, pose: pp.LieTensor, beams: Beams) -> Tensor:
     """Channel information ``[..., anchor, 7, 7]`` with gains removed, in one step.
 
@@ -203,6 +208,7 @@ def chain(jacobian: Tensor, information: Tensor, clock_bias: bool) -> Tensor:
     return symmetrize((jacobian.mT @ information @ jacobian).sum(-3))
 
 
+@full_precision
 def pose_information(
     pose: pp.LieTensor,
     anchor_poses: pp.LieTensor,

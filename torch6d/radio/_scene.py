@@ -12,6 +12,7 @@ from torch import Tensor
 from torch.nn.utils.rnn import pad_sequence
 
 from torch6d._checks import check_count, check_positive, check_real, require_finite, require_pose
+from torch6d._limits import MAX_ELEMENTS
 from torch6d.lie import pose_from_euler
 from torch6d.lie._boundary import check_pose
 
@@ -22,10 +23,9 @@ def planar_array(ny: int, nz: int, *, carrier_hz: float = 30e9, spacing_waveleng
     """Element positions ``[ny·nz, 3]`` (m) of a centred grid in the y-z plane, indexed ``iy·nz + iz``."""
     spacing = check_positive("spacing_wavelengths", spacing_wavelengths)
     spacing *= SPEED_OF_LIGHT / check_positive("carrier_hz", carrier_hz)
-    y, z = (
-        torch.arange(check_count(name, count), dtype=torch.float64) - (count - 1) / 2
-        for name, count in (("ny", ny), ("nz", nz))
-    )
+    if check_count("ny", ny) * check_count("nz", nz) > MAX_ELEMENTS:
+        raise ValueError(f"ny × nz is above the limit of {MAX_ELEMENTS:,} elements")
+    y, z = (torch.arange(count, dtype=torch.float64) - (count - 1) / 2 for count in (ny, nz))
     return spacing * torch.cartesian_prod(y.new_zeros(1), y, z)
 
 

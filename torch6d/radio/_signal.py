@@ -7,12 +7,13 @@ import torch
 from torch import Tensor
 
 from torch6d._checks import broadcast_batches
-from torch6d._linalg import join
+from torch6d._linalg import full_precision, join
 from torch6d.radio._beams import Beams, check_beams, phasor
 from torch6d.radio._geometry import ARRIVAL, DEPARTURE, Link, anchor_links
 from torch6d.radio._scene import Scene
 
 
+@full_precision
 def array_response(elements: Tensor, direction: Tensor, wavelength: float) -> Tensor:
     """``exp(+j 2π/λ · pᵀt)`` ``[..., element]``, for positions ``[..., element, 3]`` and ``t`` ``[..., 3]``."""
     return phasor(torch.einsum("...ni,...i->...n", elements * (2 * math.pi / wavelength), direction))
@@ -86,6 +87,7 @@ def checked_links(scene: Scene, pose: pp.LieTensor, beams: Beams, *, beam_values
     return path
 
 
+@full_precision
 def mean_signal(scene: Scene, pose: pp.LieTensor, beams: Beams) -> Tensor:
     """Noise-free samples ``[..., anchor, transmission, subcarrier]`` of the direct paths, in root watts.
 

@@ -21,7 +21,7 @@ from torch6d.filters import (
     PredictionChain,
     Tracker,
 )
-from torch6d.filters._extra_states import flatten_layers
+from torch6d.filters._chains import flatten_layers
 from torch6d.lie import _se3 as se3
 from torch6d.lie._boundary import strip, wrap
 from torch6d.radio import Beams, Scene, channel_information

@@ -11,6 +11,7 @@ from scipy.spatial import KDTree
 from torch import Tensor
 
 from torch6d._checks import check_choice, check_count, check_positive
+from torch6d._limits import MAX_STEPS
 from torch6d.io import Trajectory
 from torch6d.lie import _se3 as se3
 from torch6d.lie import from_paper_velocity, pose_from_euler
@@ -108,6 +109,8 @@ class Scenario:
     def __post_init__(self) -> None:
         if len(self.route.time_ns) < 2:
             raise ValueError("route must hold at least two poses")
+        if self.steps > MAX_STEPS:
+            raise ValueError(f"route has {self.steps:,} steps, above the limit of {MAX_STEPS:,}")
         if self.scene.anchor_poses.ndim != 2 or getattr(self.scene.power_dbm, "ndim", 0):
             raise ValueError("scene must not have batch dimensions")
         for name in ("process_std", "prior_std"):

@@ -10,6 +10,9 @@ import torch
 from torch import Tensor, nn
 
 from torch6d._checks import unchecked
+from torch6d._recordings._options import Options
+from torch6d._recordings._search import Search
+from torch6d._recordings._start import given_prior, make_estimator, snapshot_priors
 from torch6d.filters import (
     Belief,
     ChannelUpdate,
@@ -27,9 +30,6 @@ from torch6d.filters import (
 from torch6d.io import Recording, Trajectory
 from torch6d.lie import _se3 as se3
 from torch6d.lie._boundary import strip, wrap
-from torch6d.recordings._options import Options
-from torch6d.recordings._search import Search
-from torch6d.recordings._start import given_prior, make_estimator, snapshot_priors
 
 # The settings that are searched, as places in one vector.
 _ACCELERATION, _TURN, _SPEED, _SPIN, _CLOCK, _RANGE, _ANGLE, _START = (

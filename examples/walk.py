@@ -1,14 +1,38 @@
-"""A walk through a hall with one anchor: range and azimuths, reflections, and gaps in the direct path."""
+"""Write a simulated walk through a hall: ``python examples/walk.py FOLDER``.
+
+One anchor measures range and azimuths once a second, to 0.15 m and 3°. Walls and pillars reflect, and at
+times the direct path is gone.
+"""
+
+import sys
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 ANCHOR = np.array([2.0, 3.0])
-WALLS = [(0, -4.0), (0, 22.0), (1, -9.0), (1, 12.0)]
+WALLS = [(0, -4.0), (0, 22.0), (1, -9.0), (1, 12.0)]  # axis, and place on it
 PILLARS = np.array([[8.0, 7.0], [15.0, -7.0], [18.0, 8.0]])
 
 
-def write_walk(folder, seed, *, gaps, steps=120, faces_ahead=True, turn_steps=2, persistent=True):
-    """Write paths, anchors and truth; give the first pose. ``gaps`` holds (first step, length) pairs."""
+def write_walk(
+    folder: Path,
+    seed: int,
+    *,
+    gaps: Sequence[tuple[int, int]],
+    steps: int = 120,
+    faces_ahead: bool = True,
+    turn_steps: int = 2,
+    persistent: bool = True,
+) -> list[float]:
+    """Write paths.csv, anchors.csv and truth.tum, and give the first pose as ``--initial-pose`` takes it.
+
+    Args:
+        gaps: the first step and the length of each stretch without a direct path.
+        persistent: whether reflections come from the hall, or from new random points at each step.
+    """
+    folder.mkdir(parents=True, exist_ok=True)
     rng = np.random.default_rng(seed)
     legs = [rng.integers(12, 19), rng.integers(6, 11)] * 2
     turns = np.concatenate(
@@ -21,7 +45,7 @@ def write_walk(folder, seed, *, gaps, steps=120, faces_ahead=True, turn_steps=2,
 
     rows, truth = ["time_s,anchor,range_m,aod_az_deg,aoa_az_deg"], []
     for step, (place, heading) in enumerate(zip(places, headings, strict=True)):
-        points = list(PILLARS)
+        points: Any = list(PILLARS)
         for axis, level in WALLS:
             image = ANCHOR.copy()
             image[axis] = 2 * level - image[axis]
@@ -47,3 +71,7 @@ def write_walk(folder, seed, *, gaps, steps=120, faces_ahead=True, turn_steps=2,
     (folder / "anchors.csv").write_text(f"anchor,x_m,y_m,z_m\nbs,{ANCHOR[0]},{ANCHOR[1]},0\n")
     (folder / "truth.tum").write_text("\n".join([*truth, ""]))
     return [*places[0], 0, np.degrees(headings[0]), 0, 0]
+
+
+if __name__ == "__main__":
+    print("first pose:", *write_walk(Path(sys.argv[1]), 0, gaps=[(3, 4), (50, 5)]))

@@ -1,0 +1,45 @@
+import doctest
+import re
+import shlex
+
+import pytest
+from click.testing import CliRunner
+
+import torch6d as t6
+from tests.support import ROOT, python
+from torch6d.cli import main
+
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+
+
+@pytest.mark.parametrize(
+    "page", [page for page in PAGES if "```python" in page.read_text()], ids=lambda page: page.name
+)
+def test_examples_run(page, tmp_path, monkeypatch):
+    """Python blocks share one namespace. The tutorial's shell blocks run too, in their places."""
+    monkeypatch.chdir(tmp_path)
+    namespace = {}
+    for language, code in re.findall(r"```(python|sh)\n(.*?)```", page.read_text(), re.S):
+        if language == "python":
+            exec(code, namespace)
+        elif page.name == "tutorial.md":
+            for program, *arguments in map(shlex.split, code.replace("\\\n", " ").splitlines()):
+                if program == "python":
+                    python(ROOT / arguments[0], *arguments[1:])
+                else:
+                    result = CliRunner().invoke(main, arguments, catch_exceptions=False)
+                    assert result.exit_code == 0, result.output
+    assert len(namespace) > 1
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_somewhere(page):
+    targets = re.findall(r"\]\((?!http)([^)#]+)", page.read_text())
+    assert not [target for target in targets if not (page.parent / target).exists()]
+
+
+@pytest.mark.parametrize("layer", [t6.ICRB, t6.Tracker])
+def test_docstring_examples(layer):
+    example = doctest.DocTestParser().get_doctest(layer.__doc__, {}, layer.__name__, None, 0)
+    result = doctest.DocTestRunner().run(example)
+    assert result.attempted and not result.failed

@@ -1,0 +1,153 @@
+"""Programs and stored files from any release keep working.
+
+After adding to the public API, run ``python -m tests.test_promises`` to extend the list. Never remove a line.
+"""
+
+import ast
+import inspect
+import json
+import shutil
+
+import pytest
+import torch
+
+import torch6d as t6
+from tests.support import ROOT, close
+from torch6d.cli import main
+
+STORED, PINNED = ROOT / "tests/stored", ROOT / "tests/public_api.txt"
+PACKAGES = "lie", "radio", "estimation", "filters", "simulation", "learning", "io"
+
+
+def public_objects():
+    found = {name: getattr(t6, name) for name in t6.__all__ if name not in PACKAGES}
+    for package in PACKAGES:
+        module = getattr(t6, package)
+        found |= {
+            f"{package}.{name}": getattr(module, name)
+            for name in [*module.__all__, *getattr(module, "_NEED_LIGHTNING", ())]
+        }
+    return found
+
+
+def arguments(name, function):
+    for place, parameter in enumerate(inspect.signature(function).parameters.values()):
+        if parameter.name != "self" and not parameter.name.startswith("_"):
+            position = f" at {place}" if parameter.kind is parameter.POSITIONAL_OR_KEYWORD else ""
+            default = "" if parameter.default is parameter.empty else f" = {parameter.default!r}"
+            yield f"{name}: {parameter.name}{position}{default}"
+
+
+def public_api():
+    seen = set()
+    for name, value in public_objects().items():
+        yield name
+        if id(value) in seen or not callable(value):
+            continue
+        seen.add(id(value))
+        if not inspect.isclass(value):
+            yield from arguments(name, value)
+            continue
+        ours = [base for base in value.__mro__ if base.__module__.startswith("torch6d")]
+        for member in {
+            key for base in ours for key in vars(base) if key == "__init__" or not key.startswith("_")
+        }:
+            yield f"{name}.{member}"
+            if inspect.isroutine(found := getattr(value, member)):
+                yield from arguments(f"{name}.{member}", found)
+    for command in main.commands.values():
+        yield from (
+            f"torch6d {command.name} {flag}"
+            for parameter in command.params
+            for flag in parameter.opts
+            if flag[0] == "-"
+        )
+
+
+def test_the_public_api_is_the_pinned_one():
+    pinned, found = set(PINNED.read_text().splitlines()), set(public_api())
+    assert not pinned - found, "these were promised"
+    assert not found - pinned, "these are new; pin them, or make them private"
+
+
+def test_every_public_name_is_in_the_reference():
+    page = (ROOT / "docs/api.md").read_text()
+    assert not [name for name in public_objects() if f"`{name.rpartition('.')[2]}" not in page]
+
+
+def test_imports_go_one_way():
+    order = [
+        "lie",
+        "kernels",
+        "radio",
+        "estimation",
+        "filters",
+        "io",
+        "simulation",
+        "_recordings",
+        "learning",
+        "report",
+        "cli",
+    ]
+    for rank, package in enumerate(order):
+        for file in (ROOT / "torch6d" / package).glob("*.py"):
+            modules = {
+                node.module
+                for node in ast.walk(ast.parse(file.read_text()))
+                if isinstance(node, ast.ImportFrom)
+            }
+            assert not {module.split(".")[1] for module in modules if module.startswith("torch6d.")} & set(
+                order[rank + 1 :]
+            ), file
+
+
+def test_scenario_version_1():
+    scenario = t6.simulation.load_scenario(STORED / "scenario-1.yaml")
+    assert (scenario.steps, scenario.scene.anchors, scenario.clock_bias, scenario.scene.power_dbm) == (
+        120,
+        3,
+        True,
+        -15,
+    )
+    assert scenario.process_std == (0.02, 0.01, 0.002, 0.001, 0.001, 0.005)
+
+
+def test_checkpoint_and_metrics_version_1(command, tmp_path):
+    stored = json.loads((STORED / "metrics-1.json").read_text())
+    assert t6.learning.load_checkpoint(STORED / "checkpoint-1.ckpt").values() == pytest.approx(
+        stored["learned"]
+    )
+    options = (
+        "--model.calibration=pose",
+        "--model.full=true",
+        "--data.runs=4",
+        "--data.batches=1",
+        "--trainer.max_epochs=2",
+    )
+    resumed = command("train", *options, "--ckpt_path", STORED / "checkpoint-1.ckpt")
+    assert resumed.keys() >= stored.keys() and resumed["history"][:-1] == stored["history"]
+
+
+def test_saved_study_version_1(tmp_path, monkeypatch):
+    saved = shutil.copy(STORED / "study-1.pt", tmp_path)
+    monkeypatch.setattr("torch6d.simulation._study.state_file", lambda *_: tmp_path / saved)
+    done, scenario = [], t6.simulation.Scenario.paper()
+    study = t6.simulation.run_study(scenario, 3, chunk_runs=1, state_dir=tmp_path, progress=done.append)
+    assert done == [3]
+    close(
+        study.estimators["fusion"].over_time(),
+        t6.simulation.run_study(scenario, 3).estimators["fusion"].over_time(),
+        1e-6,
+    )
+
+
+def test_pickled_track_version_1():
+    assert t6.Track  # importing it is what lets torch.load accept it
+    track = torch.load(STORED / "track-1.pt", weights_only=True)
+    close(track.position, [[0.5, 1, 1.5]])
+    assert track.state("twist").shape == (1, 6) and track.nis.item() == pytest.approx(7)
+
+
+if __name__ == "__main__":
+    lines = set(public_api()) | set(PINNED.read_text().splitlines() if PINNED.exists() else ())
+    PINNED.write_text("".join(f"{line}\n" for line in sorted(lines)))

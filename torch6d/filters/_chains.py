@@ -1,0 +1,62 @@
+"""Several layers as one."""
+
+from collections.abc import Sequence
+from typing import Any
+
+from torch import Tensor, nn
+
+from torch6d.filters._belief import Belief, Diagnostics, as_diagnostics
+from torch6d.filters._increment import Increments
+from torch6d.filters._prediction import augmented
+
+
+class PredictionChain(nn.ModuleList):
+    """Several prediction layers as one, such as ``PredictionChain(ConstantVelocity(std), Clock())``."""
+
+    def __init__(self, *layers: nn.Module) -> None:
+        super().__init__(layers)
+
+    def augment(self, belief: Belief) -> Belief:
+        for layer in self:
+            belief = augmented(layer, belief)
+        return belief
+
+    def forward(
+        self, belief: Belief, increment: Increments = None, *, dt: Tensor | float | None = None
+    ) -> Belief:
+        for layer in self:
+            belief = layer(belief, increment, dt=dt)
+        return belief
+
+
+def flatten_layers(layer: nn.Module) -> list[Any]:
+    return (
+        [part for child in layer for part in flatten_layers(child)]
+        if type(layer) is PredictionChain
+        else [layer]
+    )
+
+
+class UpdateChain(nn.ModuleList):
+    """Several update layers as one. It takes a list with one measurement for each.
+
+    Log-likelihood and NIS are summed, and each layer's own diagnostics are ``layer_0``, ``layer_1``, …
+    """
+
+    def __init__(self, *layers: nn.Module) -> None:
+        super().__init__(layers)
+
+    def augment(self, belief: Belief) -> Belief:
+        for layer in self:
+            belief = augmented(layer, belief)
+        return belief
+
+    def forward(self, belief: Belief, measurements: Sequence[Any]) -> tuple[Belief, Diagnostics]:
+        if not isinstance(measurements, list | tuple) or len(measurements) != len(self):
+            raise ValueError(f"measurements must be a list of {len(self)}, one for each layer of the chain")
+        reports: dict[str, Any] = {}
+        for index, (layer, measurement) in enumerate(zip(self, measurements, strict=True)):
+            belief, report = layer(belief, measurement)
+            reports[f"layer_{index}"] = as_diagnostics(report)
+        totals: Any = [sum(report[name] for report in reports.values()) for name in ("log_likelihood", "nis")]
+        return belief, Diagnostics(*totals, **reports)
