@@ -53,7 +53,7 @@ def public_api():
             key for base in ours for key in vars(base) if key == "__init__" or not key.startswith("_")
         }:
             yield f"{name}.{member}"
-            if inspect.isroutine(found := getattr(value, member)):
+            if callable(found := getattr(value, member)):
                 yield from arguments(f"{name}.{member}", found)
     for command in main.commands.values():
         yield from (

@@ -35,6 +35,11 @@ def checking_values() -> bool:
     return not torch.compiler.is_compiling() and not _skipping.get()
 
 
+def is_transformed() -> bool:
+    """Whether ``torch.func`` or forward-mode differentiation is at work, neither of which a kernel follows."""
+    return torch._C._are_functorch_transforms_active() or torch.autograd.forward_ad._current_level >= 0
+
+
 def check_shape(name: str, value: object, trailing: Sequence[int | None]) -> Tensor:
     if not isinstance(value, Tensor):
         raise TypeError(f"{name} must be a torch.Tensor, got {type(value).__name__}")

@@ -147,3 +147,15 @@ def test_auto_trains_on_the_fused_path_and_warns_of_an_unconverged_fusion():
     assert tracker.choose_backend(*inputs).backend == "fused"
     with pytest.warns(RuntimeWarning, match="did not converge"):
         tracker(*inputs)
+
+
+def test_forward_mode_is_not_dropped_by_a_kernel():
+    prior, measured, noise, increments = random_problem(steps=2)
+    tracker = t6.Tracker(t6.Odometry(STD), t6.ErrorStateUpdate())
+
+    def position(scale):
+        return tracker(prior, t6.PoseMeasurement(measured, scale * noise), increments).position
+
+    assert torch.autograd.gradcheck(
+        position, randn(1).exp().requires_grad_(), check_forward_ad=True, fast_mode=True
+    )

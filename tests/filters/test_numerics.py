@@ -3,6 +3,7 @@ import math
 import pickle
 from concurrent.futures import ThreadPoolExecutor
 
+import pypose as pp
 import pytest
 import torch
 from torch.utils.data import DataLoader
@@ -117,7 +118,8 @@ def test_empty_batches(shape, backend):
 def test_non_contiguous_inputs(update, backend):
     def scrambled(value):
         order = list(reversed(range(value.ndim)))
-        return value.permute(order).contiguous().permute(order)
+        moved = value.permute(order).contiguous().permute(order)
+        return pp.SE3(moved) if isinstance(value, pp.LieTensor) else moved
 
     prior, *rest = random_problem()
     tracker = t6.Tracker(t6.Odometry(STD), update, backend)

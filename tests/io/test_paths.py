@@ -84,3 +84,9 @@ def test_a_spreadsheet_s_export_reads_the_same(tmp_path):
 def test_faults_are_named(tmp_path, changes, message):
     with pytest.raises(FileError, match=message):
         read(tmp_path, **changes)
+
+
+def test_other_delimiters_in_a_name_are_text(tmp_path):
+    (tmp_path / "anchors.csv").write_text("anchor,x_m,y_m,z_m\n<b>a;b\tc</b>,1,2,3\n#old,0,0,0\n")
+    anchors = read_anchors(tmp_path / "anchors.csv")
+    assert anchors.names == ("<b>a;b\tc</b>",) and "first at line 3" in anchors.notes[0]

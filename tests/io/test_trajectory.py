@@ -27,6 +27,7 @@ def reordered(order, header):
 SAME = {
     "plain": TUM,
     "no header": TUM.partition("\n")[2],
+    "remarks": TUM.replace("# ", "# format: ").replace("qw", "qw in the map"),
     "mark": TUM.encode("utf-8-sig"),
     "utf-16": CSV.encode("utf-16"),
     "utf-16 unmarked": CSV.encode("utf-16-be"),
@@ -69,6 +70,7 @@ def test_flaws_are_mended_and_reported(tmp_path):
         (TUM.replace("0.0 0.0 0.6", "0.0 2.0 0.6"), "line 3: the quaternion is not of unit length"),
         (CSV.replace("tz", "up"), "line 1: the header has no column for z"),
         (CSV.replace(",", ";").replace("1.75", "1,750"), "decimal comma or a thousands separator"),
+        (CSV.replace("1700000000.5", "#VALUE!"), "line 3: column 'timestamp' holds '#VALUE!'"),
         ("# nothing\n", "holds no data"),
         (b"PK\x03\x04\x00\x00abc", "not a text file"),
     ],

@@ -52,6 +52,7 @@ def test_defaults_and_exponents(tmp_path):
             "expands to more",
         ),
         ("- 1", "must hold keys"),
+        ("", "must hold keys"),
     ],
     ids=lambda value: value[:24],
 )

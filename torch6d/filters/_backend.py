@@ -7,6 +7,7 @@ import torch
 from torch import nn
 from torch.utils import _pytree as pytree
 
+from torch6d._checks import is_transformed
 from torch6d.filters._belief import Track
 from torch6d.filters._euler import EulerUpdate
 from torch6d.filters._fused import METHODS
@@ -72,8 +73,8 @@ def _obstacle(layers: list[nn.Module], inputs: Inputs, records: list[Any] | None
         return "a layer has hooks, which the kernel would skip"
     if not inputs.prior.joint_covariance.is_cpu:
         return "the inputs are not on the CPU"
-    if torch._C._are_functorch_transforms_active():
-        return "a torch.func transform is active"
+    if is_transformed():
+        return "torch.func or forward-mode differentiation is active"
     if records is None:
         return None
     if torch.compiler.is_compiling():

@@ -10,9 +10,7 @@ from torch6d.filters._increment import Increments
 from torch6d.filters._prediction import augmented
 
 
-class PredictionChain(nn.ModuleList):
-    """Several prediction layers as one, such as ``PredictionChain(ConstantVelocity(std), Clock())``."""
-
+class _Chain(nn.ModuleList):
     def __init__(self, *layers: nn.Module) -> None:
         super().__init__(layers)
 
@@ -20,6 +18,10 @@ class PredictionChain(nn.ModuleList):
         for layer in self:
             belief = augmented(layer, belief)
         return belief
+
+
+class PredictionChain(_Chain):
+    """Several prediction layers as one, such as ``PredictionChain(ConstantVelocity(std), Clock())``."""
 
     def forward(
         self, belief: Belief, increment: Increments = None, *, dt: Tensor | float | None = None
@@ -37,19 +39,11 @@ def flatten_layers(layer: nn.Module) -> list[Any]:
     )
 
 
-class UpdateChain(nn.ModuleList):
+class UpdateChain(_Chain):
     """Several update layers as one. It takes a list with one measurement for each.
 
     Log-likelihood and NIS are summed, and each layer's own diagnostics are ``layer_0``, ``layer_1``, …
     """
-
-    def __init__(self, *layers: nn.Module) -> None:
-        super().__init__(layers)
-
-    def augment(self, belief: Belief) -> Belief:
-        for layer in self:
-            belief = augmented(layer, belief)
-        return belief
 
     def forward(self, belief: Belief, measurements: Sequence[Any]) -> tuple[Belief, Diagnostics]:
         if not isinstance(measurements, list | tuple) or len(measurements) != len(self):

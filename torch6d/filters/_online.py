@@ -14,7 +14,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch6d._checks import FLOAT32_REACH_M
+from torch6d._checks import FLOAT32_REACH_M, is_transformed
 from torch6d.filters._belief import Belief, Diagnostics
 from torch6d.filters._measurement import PoseMeasurement
 from torch6d.filters._noise import Noise
@@ -88,7 +88,7 @@ def quick_step(
     steps: tuple[int, ...] = (),
 ) -> tuple[Belief, Diagnostics] | None:
     """Predict if there is ``noise``, and update if there is a ``measurement``; over ``steps`` if given."""
-    if torch.compiler.is_compiling() or _plain_torch.get() or torch._C._are_functorch_transforms_active():
+    if torch.compiler.is_compiling() or _plain_torch.get() or is_transformed():
         return None
     if not isinstance(belief, Belief) or len(belief._fields) > 2 + ("diagnostics" in belief._fields):
         return None

@@ -14,6 +14,7 @@ from torch6d._limits import MAX_TABLE_BYTES
 from torch6d.io._text import FileError, PathLike, read_text
 
 _COMMENTS = ("#", "%", "//")
+_SPREADSHEET_ERROR = re.compile(r"#(?:N/A|[A-Z/0]+[!?])")
 _MISSING = frozenset({"", "nan", "na", "n/a", "#n/a", "null", "none"})
 _EXPONENT = r"(?:[eE][+-]?\d+)?"
 _PLAIN = re.compile(rf"[+-]?(?:\d+\.?\d*|\.\d+){_EXPONENT}", re.ASCII)
@@ -113,8 +114,12 @@ class Table:
             raise self.error(reason, int(np.argmin(good)))
 
 
-def _delimiter(lines: list[str]) -> str | None:
-    """Judged from the end of the file, away from titles. None stands for runs of spaces."""
+def _delimiter(lines: list[str], is_header: Callable[[list[str]], bool]) -> str | None:
+    """The header's, or else that of the end of the file, away from titles. None stands for runs of spaces."""
+    for line in lines[:20]:
+        mark = max(",;\t|", key=line.count)
+        if mark in line and is_header([normalize_name(cell) for cell in line.split(mark)]):
+            return mark
     sample = [re.sub(r'"[^"]*"', "0", line) for line in lines[-41:]]
     sample = [line for line in sample if re.search(r"\d", line)] or sample
     for mark in ";\t|,":
@@ -167,7 +172,7 @@ def read_table(path: PathLike, is_header: Callable[[list[str]], bool], *, may_be
     content = [(n, line) for n, line in numbered if not _is_comment(line)]
     if not content:
         raise FileError(path, "holds no data")
-    delimiter = _delimiter([line for _, line in content])
+    delimiter = _delimiter([line for _, line in content], is_header)
     table = Table(path, None, None, [], [], notes, [])
     try:
         for number, line in numbered:
@@ -182,14 +187,29 @@ def read_table(path: PathLike, is_header: Callable[[list[str]], bool], *, may_be
                     table.titles.append((number, cells))
     except csv.Error as error:
         raise FileError(path, str(error), number) from None
+    if skipped := [
+        n
+        for n, line in numbered
+        if table.lines and n > (table.header_line or table.lines[0]) and _is_comment(line)
+    ]:
+        table.note(f"{len(skipped)} comment lines among the rows are skipped, first at line {skipped[0]}")
     if table.titles:
         table.note(f"text above the table is skipped, up to line {table.titles[-1][0]}")
+    if table.header and table.rows and _is_comment(dict(numbered[:1000]).get(table.header_line or 0, "")):
+        table.header = _without_remarks(table.header, len(table.rows[0]))
     _square_up(table, may_be_cut, ends_cleanly=text.endswith("\n"))
     return table
 
 
 def _is_comment(line: str) -> bool:
-    return line.lstrip(' \t"').startswith(_COMMENTS)
+    start = line.lstrip(' \t"')
+    return start.startswith(_COMMENTS) and not _SPREADSHEET_ERROR.match(start)
+
+
+def _without_remarks(names: list[str], width: int) -> list[str]:
+    """A header in a comment may have words around it, as in ``# format: time x y z … (world frame)``."""
+    first = next((i for i, name in enumerate(names) if name == "t" or name.startswith("time")), 0)
+    return names[first:][:width] if len(names) > width <= len(names) - first else names
 
 
 def _filled_width(cells: list[str]) -> int:

@@ -59,9 +59,9 @@ def read_yaml(path: PathLike) -> tuple[dict[Any, Any], str]:
         mark = getattr(error, "problem_mark", None)
         reason = getattr(error, "problem", None) or str(error)
         raise FileError(path, f"is not valid YAML: {reason}", mark and mark.line + 1) from None
-    if data is not None and not isinstance(data, dict):
+    if not isinstance(data, dict):
         raise FileError(path, "must hold keys with values, like 'key: value'", 1)
-    return data or {}, text
+    return data, text
 
 
 def _line_of(text: str, location: tuple[Any, ...]) -> int:

@@ -98,7 +98,8 @@ def check_pose(name: str, value: object, *, allow_rotation: bool = False) -> Ten
     if not isinstance(value, pp.LieTensor) or not (is_rotation or is_pose(value)):
         found = type(value if ltype is None else ltype).__name__
         raise TypeError(
-            f"{name} must be a pypose.SE3, got {found}; torch6d.lie.to_pypose wraps a tensor [..., 7]"
+            f"{name} must be a pypose.SE3, got {found}; "
+            "pypose.SE3 restores one that lost its type, and torch6d.lie.to_pypose makes one from plain numbers"
         )
     return check_real(name, strip(value), 4 if is_rotation else 7)
 

@@ -13,6 +13,7 @@ from torch6d._checks import (
     check_mask,
     check_real,
     checking_values,
+    is_transformed,
     require_positive,
 )
 from torch6d._linalg import block_diagonal, eye, full_precision, join, sandwich, symmetrize
@@ -128,7 +129,7 @@ def information_of_slopes(scene: Scene, energy: Tensor, free_slopes: Tensor, amp
 
 def _fits_kernel(scene: Scene, beams: Beams, parameters: Tensor) -> bool:
     """Many links on the CPU, with beams of their own or all the same, and no gradients."""
-    if torch.compiler.is_compiling() or torch._C._are_functorch_transforms_active():
+    if torch.compiler.is_compiling() or is_transformed():
         return False
     tensors = parameters, beams.precoders, beams.combiners, scene.device_elements, *scene._layouts
     if any(

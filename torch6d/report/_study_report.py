@@ -79,6 +79,8 @@ def _notes(study: Study, source: str) -> list[str]:
     snapshot = study.estimators.get("snapshot")
     if snapshot is None:
         return []
+    if snapshot.coverage == 0:
+        return ["No snapshot gives a whole pose in this scene, so only the trackers are scored."]
     notes = [TWIN_NOTE] if source != "pose" else []
     if snapshot.coverage < 0.999:
         notes.append(
