@@ -10,8 +10,6 @@ import numpy as np
 
 from benchmarks.problem import Problem, Result
 
-jax.config.update("jax_enable_x64", True)
-
 
 def _pose(values: Any) -> Any:
     return jaxlie.SE3(jnp.concatenate([values[6:], values[3:6], values[:3]]))
@@ -63,6 +61,8 @@ def _loss(*inputs: Any) -> Any:
 
 
 def prepare(problem: Problem, backward: bool) -> Callable[[], Result]:
+    # Left on for float32, it would promote the constants inside jaxlie.
+    jax.config.update("jax_enable_x64", problem.std.element_size() == 8)
     inputs = [jnp.asarray(value.numpy(force=True)) for value in problem]
     function = jax.jit(jax.grad(_loss, (4, 5)) if backward else _track)
 
