@@ -2,6 +2,8 @@
 
 import math
 
+LOG_2PI = math.log(2 * math.pi)
+
 # How a direction was measured, which decides its residual.
 SPHERE, AZIMUTH, ELEVATION, COSINES, SIDED_COSINES = range(5)
 # Two directions are clearly on opposite sides of an array if their x components multiply to less.

@@ -18,6 +18,7 @@ class Options:
     clock_bias: bool = False
     gate: float = 0.9999
     loss: str = "cauchy"
+    reflections: str = "auto"
     smooth: bool = False
     learned: Any = None  # a NoiseModel whose constant-velocity and clock noise hold
     calibration: Any = None

@@ -67,6 +67,12 @@ _POSITIVE = options.Finite(1e-9, 1e6)
     default="cauchy",
     help="How large errors are discounted.",
 )
+@click.option(
+    "--reflections",
+    type=click.Choice(["auto", "use", "ignore"]),
+    default="auto",
+    help="Track on reflections too. auto does where a file lacks direct paths at times, and is not long.",
+)
 @click.option("--smooth", is_flag=True, help="Also use later measurements for each pose.")
 @click.option(
     "--truth", type=options.FILE, metavar="FILE", help="A trajectory to compare with, matched by time."
@@ -95,7 +101,8 @@ def track(
     """
     from torch6d import io, lie
     from torch6d._recordings._options import Options
-    from torch6d._recordings._tracking import track_paths, track_poses
+    from torch6d._recordings._paths import track_paths
+    from torch6d._recordings._poses import track_poses
     from torch6d._recordings._truth import match_truth
     from torch6d.cli._processes import usable_device
     from torch6d.io._output import prepare_folder

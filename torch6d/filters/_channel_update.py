@@ -32,12 +32,13 @@ from torch6d._record import pad_right
 from torch6d._rules import (
     BLOCKED_SIGMAS,
     CHANNEL_BLOCKS,
+    LOG_2PI,
     LONGER_PENALTY,
     LOSSES,
     UNDERCUT_SIGMAS,
 )
 from torch6d.filters._belief import Belief, Diagnostics, check_belief
-from torch6d.filters._linear import LOG_2PI, Linear, posterior_root
+from torch6d.filters._linear import Linear, posterior_root
 from torch6d.filters._pose_updates import can_stop_early
 from torch6d.lie import Poses
 from torch6d.lie import _se3 as se3

@@ -15,10 +15,10 @@ from torch6d._linalg import (
     symmetrize,
 )
 from torch6d._record import pad_right
-from torch6d._rules import CHANNEL_BLOCKS
+from torch6d._rules import CHANNEL_BLOCKS, LOG_2PI
 from torch6d.filters._belief import Belief, Diagnostics, check_belief
 from torch6d.filters._channel_update import solve_links
-from torch6d.filters._linear import LOG_2PI, Linear
+from torch6d.filters._linear import Linear
 from torch6d.lie import _se3 as se3
 from torch6d.lie._boundary import unwrap
 from torch6d.radio import IQMeasurement, Scene

@@ -1,6 +1,5 @@
 """The Kalman update in a fixed tangent space, which all pose updates share."""
 
-import math
 from typing import NamedTuple
 
 import torch
@@ -18,9 +17,8 @@ from torch6d._linalg import (
     whiten,
 )
 from torch6d._record import pad_right
+from torch6d._rules import LOG_2PI
 from torch6d.filters._belief import Diagnostics
-
-LOG_2PI = math.log(2 * math.pi)
 
 
 class Linear(NamedTuple):

@@ -31,7 +31,7 @@ def _by_autograd(
     return predicted, torch.stack(rows, -2)
 
 
-def _predict(
+def predict_with_jacobian(
     layers: list[nn.Module], belief: Belief, increment: Increment | None, dt: Tensor | None
 ) -> tuple[Belief, Tensor]:
     total = eye(belief.joint_covariance.shape[-1], belief.joint_covariance)
@@ -64,7 +64,7 @@ def smooth_reference(
     ):
         increment, interval, moves, is_cut = following
         later, covariance = smoothed[-1], belief.joint_covariance
-        predicted, jacobian = _predict(layers, belief, increment, interval)
+        predicted, jacobian = predict_with_jacobian(layers, belief, increment, interval)
         gain = torch.cholesky_solve(jacobian @ covariance, cholesky(predicted.joint_covariance)).mT
         error = predicted._error_to(later)
         known = transform_pose_block(se3.right_jacobian_inverse(error[..., :6]), later.joint_covariance)

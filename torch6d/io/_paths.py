@@ -13,7 +13,7 @@ from torch6d.io._columns import ANGLE, DELAY, LENGTH, Columns
 from torch6d.io._devices import NamedPoses
 from torch6d.io._table import Table, read_table
 from torch6d.io._text import FileError, PathLike
-from torch6d.io._times import NANOSECONDS, TIME_COLUMN, is_date_time, read_times, stated_unit
+from torch6d.io._times import NANOSECONDS, TIME_COLUMN, intervals, is_date_time, read_times, stated_unit
 from torch6d.lie import pose_from_euler
 from torch6d.radio import ChannelMeasurement
 
@@ -37,7 +37,7 @@ class Recording:
     @property
     def dt(self) -> Tensor:
         """``[T]`` (s). The first is zero, so a prior stands at the first epoch."""
-        return self.time_ns.diff(prepend=self.time_ns[:1]).double() / 1e9
+        return intervals(self.time_ns)
 
     def _lacks_std(self) -> tuple[bool, bool]:
         """Whether some range, and whether some angle, has no standard deviation in the file."""

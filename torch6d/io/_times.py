@@ -5,6 +5,7 @@ from datetime import UTC, datetime, timedelta
 from decimal import Decimal
 
 import numpy as np
+from torch import Tensor
 
 from torch6d.io._table import Table
 
@@ -76,3 +77,8 @@ def read_times(table: Table, column: int, unit: str | None) -> np.ndarray:
 def format_seconds(nanoseconds: int) -> str:
     whole, fraction = divmod(abs(nanoseconds), 10**9)
     return f"{'-' * (nanoseconds < 0)}{whole}.{fraction:09d}"
+
+
+def intervals(time_ns: Tensor) -> Tensor:
+    """The time into each epoch (s), zero for the first."""
+    return time_ns.diff(prepend=time_ns[:1]).double() / 1e9

@@ -7,6 +7,7 @@ import numpy as np
 
 from torch6d._rules import (
     BLOCKED_SIGMAS,
+    LOG_2PI,
     LONGER_PENALTY,
     LONGER_SIGMAS,
     MISS_FADE,
@@ -20,7 +21,6 @@ from torch6d.kernels._joint_state import State, add_row, copy, correct
 from torch6d.kernels._launch import routine
 
 Array = np.ndarray
-_LOG_2PI = math.log(2 * math.pi)
 CHOICE, REJECTED, LINK_NIS, WEIGHT, CONTRADICTS = range(5)
 # A whitened row: six entries for the pose, then these.
 _OFFSET, _VALUE = 6, 7
@@ -168,7 +168,7 @@ def update_from_pose(room: Room, sensor: Sensor, track: int, step: int, score: A
     _whiten(room, root, int(size[1]))
     room.correction[:] = 0.0
     nis, log_det = _absorb(room, int(size[1]), 1.0, -1, -1)
-    score[0], score[1], score[2] = -(nis + log_det - size[0] + size[1] * _LOG_2PI) / 2, nis, size[1]
+    score[0], score[1], score[2] = -(nis + log_det - size[0] + size[1] * LOG_2PI) / 2, nis, size[1]
     correct(room.state, room.correction)
 
 
@@ -275,7 +275,7 @@ def _associate(room: Room, sensor: Sensor, track: int, step: int, link: int, rep
             continue
         _linearize(room, sensor, track, step, link, candidate, _offset(room.state.mean, clock, bias))
         nis, log_det = _innovation_size(room, rank, clock, bias)
-        volume, penalty = log_det - room.sizes[link, candidate, 0] + rank * _LOG_2PI, 0.0
+        volume, penalty = log_det - room.sizes[link, candidate, 0] + rank * LOG_2PI, 0.0
         variance = _range_variance(room, sensor, track, step, link, candidate)
         limit = sensor.gates[rank]
         if variance > 0:
@@ -358,7 +358,7 @@ def update_from_paths(
             loss, weight = _robust_loss(sensor.loss, squared, sensor.cores[rank])
             _to_correction_axes(room, rank, clock, bias)
             link_nis, log_det = _absorb(room, rank, weight, clock, bias)
-            cost += log_det + loss - weight * squared - room.sizes[link, candidate, 0] + rank * _LOG_2PI
+            cost += log_det + loss - weight * squared - room.sizes[link, candidate, 0] + rank * LOG_2PI
             nis, dof, reports[link, WEIGHT] = nis + link_nis, dof + rank, weight
         score[0], score[1], score[2] = -(nis + cost) / 2, nis, dof
         moved = 0.0

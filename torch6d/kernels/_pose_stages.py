@@ -1,10 +1,10 @@
 """The stages of the odometry filters. One that reads a user's input also returns the fault count."""
 
-import math
 from typing import Any
 
 import numpy as np
 
+from torch6d._rules import LOG_2PI
 from torch6d.kernels import _lie as lie
 from torch6d.kernels._graph import Node, select
 from torch6d.kernels._matrix import (
@@ -35,7 +35,6 @@ TERM = (POSE, SYMMETRIC)
 NORMAL_EQUATIONS = (SYMMETRIC, 6)
 # What the inputs' precision allows: semi-definite slack, rank threshold, and floor of a block's scale.
 PRECISION = 3
-_LOG_2PI = math.log(2 * math.pi)
 _ZERO = identity(6)[0] * 0.0
 
 Parts = tuple[Any, ...]
@@ -76,7 +75,7 @@ def innovate(predicted: Array, measured: Array, valid: Node, faults: Node) -> Pa
 
 
 def _score(nis: Node, log_determinant: Node, rank: Any) -> Array:
-    return vector(-0.5 * (nis + log_determinant + rank * _LOG_2PI), nis, rank)
+    return vector(-0.5 * (nis + log_determinant + rank * LOG_2PI), nis, rank)
 
 
 @stage(MATRIX, SCALAR, SCALAR, PRECISION, SCALAR)

@@ -13,10 +13,12 @@ from torch.utils.data import DataLoader, Dataset
 from torch6d import io, lie
 from torch6d._checks import check_count
 from torch6d._recordings._options import Options
+from torch6d._recordings._paths import track_paths
+from torch6d._recordings._poses import track_poses
 from torch6d._recordings._start import given_prior
-from torch6d._recordings._tracking import intervals, track_paths, track_poses
 from torch6d._recordings._truth import match_truth
 from torch6d.filters import PoseMeasurement
+from torch6d.io._times import intervals
 from torch6d.lie._boundary import strip, wrap
 from torch6d.simulation import Scenario, load_scenario, simulate
 
@@ -156,7 +158,7 @@ class RecordedTracks(Tracks):
         else:
             found = track_paths(data, options) if anchors else track_poses(data, options)
             start = (found.smoothed or found.filtered)._pose[0]
-        batch |= {"prior": given_prior(start, options)[None], "dt": intervals(data.time_ns, options)}
+        batch |= {"prior": given_prior(start, options)[None], "dt": intervals(data.time_ns)}
         if truth:
             match = match_truth(data.time_ns, io.read_trajectory(truth))
             poses, has_truth = (

@@ -7,7 +7,7 @@ import torch
 from matplotlib.figure import Figure
 from torch import Tensor
 
-from torch6d._recordings._tracking import Result
+from torch6d._recordings._result import Result
 from torch6d._recordings._truth import Match
 from torch6d.filters import Track
 from torch6d.io import Trajectory, format_tum

@@ -1,0 +1,63 @@
+"""Tracks a file of noisy poses."""
+
+import torch
+from torch import Tensor
+
+from torch6d._recordings._options import Options
+from torch6d._recordings._result import Result, finish
+from torch6d._recordings._settings import ANGLE, FIRST_GUESS, RANGE, choose, describe, first_guess, motion_for
+from torch6d._recordings._start import given_prior
+from torch6d.filters import (
+    Belief,
+    ErrorStateUpdate,
+    PoseMeasurement,
+    Tracker,
+)
+from torch6d.io import Trajectory
+from torch6d.io._times import intervals
+from torch6d.lie import _se3 as se3
+from torch6d.lie._boundary import strip, wrap
+
+
+def _roughness(poses: Tensor) -> tuple[float, float]:
+    """The position and rotation noise that would explain all of the second differences."""
+    if len(poses) < 3:
+        return FIRST_GUESS[10], FIRST_GUESS[11]
+    bends = se3.local(poses[:-1], poses[1:]).diff(dim=0).abs()
+    position, rotation = (max(float(part.median()) * 1.48 / 6**0.5, 1e-4) for part in bends.split(3, -1))
+    return position, rotation
+
+
+@torch.no_grad()
+def track_poses(trajectory: Trajectory, options: Options) -> Result:
+    poses, dt = strip(trajectory.pose).to(options.device), intervals(trajectory.time_ns).to(options.device)
+
+    def inputs(rows: Tensor) -> tuple[Belief, PoseMeasurement]:
+        noise = torch.diag_embed(rows[..., [*RANGE * 3, *ANGLE * 3]].square())
+        pose = options.initial_pose
+        prior = Belief(wrap(poses[0]), 100 * noise) if pose is None else given_prior(pose.to(poses), options)
+        stated = PoseMeasurement(wrap(poses), noise[..., None, :, :])
+        return prior, options.calibration(stated) if options.calibration else stated
+
+    def merit(rows: Tensor) -> Tensor:
+        found = []
+        for part in rows.split(max(2, 200_000 // len(poses))):  # each row's noise is laid out over time
+            tracker = Tracker(motion_for(part, options), ErrorStateUpdate())
+            found.append(tracker.diagnose(*inputs(part), dt=dt).log_likelihood.sum(-1).cpu())
+        return torch.cat(found)
+
+    free = [
+        group for group, given in ((RANGE, options.range_std), (ANGLE, options.angle_std)) if given is None
+    ]
+    best, _ = choose(
+        merit,
+        first_guess(options, *_roughness(poses)),
+        options,
+        len(dt),
+        sensors=free,
+        thorough=len(dt) < 300,
+    )
+    tracker, chosen = Tracker(motion_for(best, options), ErrorStateUpdate()), inputs(best)
+    result = finish(tracker, tracker(*chosen, dt=dt), *chosen, trajectory.time_ns, options)
+    result.settings = describe(best, options, {"position_std": RANGE, "rotation_std": ANGLE})
+    return result
