@@ -7,10 +7,11 @@ from torch import Tensor
 
 from torch6d._linalg import outer
 from torch6d._multipath._hypotheses import Hypotheses, merged, survivors
+from torch6d._multipath._memory import Labels, Memory, length_log_odds
 from torch6d._multipath._motion import Motion, manoeuvre_log_odds
-from torch6d._multipath._odds import Memory, new_point_log_odds, stray_log_odds
-from torch6d._multipath._paths import Path, surface_normal
-from torch6d._multipath._state import NEW, State, absorb_, fit, new_point_variance, with_points, within_reach
+from torch6d._multipath._paths import Path
+from torch6d._multipath._state import State, with_wavefronts
+from torch6d._multipath._update import absorb_, fit, trials, within_reach
 from torch6d.filters import Belief
 from torch6d.filters._prediction import augmented
 
@@ -26,20 +27,22 @@ class Epoch(NamedTuple):
     nis: Tensor
 
 
-def start(priors: Belief, motion: Motion) -> Hypotheses:
+def start(priors: Belief, motion: Motion, links: int) -> Hypotheses:
     """Each of the priors ``[n]`` in each variant."""
     like = priors.covariance
     variant, prior = (
-        torch.cartesian_prod(torch.arange(motion.variants), torch.arange(len(priors))).to(like.device).mT
+        torch.cartesian_prod(torch.arange(len(motion.reflectors_move)), torch.arange(len(priors)))
+        .to(like.device)
+        .mT
     )
-    belief = with_points(augmented(motion.steady(variant), priors[prior]))._flatten()
-    memory = Memory.blank(len(prior), motion.layout.anchors * motion.layout.panels, like)
+    belief = with_wavefronts(augmented(motion.steady(variant), priors[prior]))._flatten()
+    memory = Memory.blank(motion.reflectors_move[variant], links, like)
     zeros = like.new_zeros(len(prior))
     return Hypotheses(State.of(belief), memory, zeros, variant, prior, prior[:, None], zeros)
 
 
 def _predict(hypotheses: Hypotheses, motion: Motion, dt: Tensor) -> Hypotheses:
-    state, jacobian = motion.predict(hypotheses.state, hypotheses.variant, hypotheses.memory.owner, dt)
+    state, jacobian = motion.predict(hypotheses.state, hypotheses.variant, dt)
     odds = manoeuvre_log_odds(dt)
     parent, manoeuvre = odds.isfinite().expand(len(jacobian), -1).nonzero().mT
     branched = hypotheses._replace(state=state).take(parent)
@@ -53,32 +56,27 @@ def _predict(hypotheses: Hypotheses, motion: Motion, dt: Tensor) -> Hypotheses:
 
 
 def _explain(hypotheses: Hypotheses, path: Path) -> Hypotheses:
-    state, device = hypotheses.state, hypotheses.state.device()
-    rows, labels, odds = hypotheses.memory.options(path, within_reach(state, device, path))
-    guess, fitted = path.guess_point(device), slice(-len(state.mean))  # all but the clutter
-    found = fit(state, device, path, rows[fitted], labels.take(fitted), guess)
-    odds[fitted] += found.log_density
-    if path.places_a_point:
-        normal = surface_normal(guess, path.anchor, path.receiver(device))
-        odds[labels.kind == NEW] += new_point_log_odds(path, normal, new_point_variance(path))
+    state, memory, device = hypotheses.state, hypotheses.memory, hypotheses.state.device()
+    rows, labels, odds = memory.options(path, within_reach(state, memory, device, path))
+    trial = trials(state, memory, device, path, rows, labels)
+    found = fit(state, device, path, rows, labels.slot, trial)
+    weight = hypotheses.weight[rows] + odds + found.log_density
     if path.has_range:
-        odds += stray_log_odds(labels.kind, found.excess[rows])
+        weight += length_log_odds(labels.kind, found.excess[rows])
 
-    weight = hypotheses.weight[rows] + odds
     kept = survivors(weight, hypotheses.variant[rows])
-    chosen, labels, used = hypotheses.take(rows[kept]), labels.take(kept), kept < len(found.nis)
-    found = found.take(kept * used)
-    absorb_(chosen.state, path, labels, found)
+    chosen, labels = hypotheses.take(rows[kept]), Labels(labels.kind[kept], labels.slot[kept])
+    absorb_(chosen.state, path, labels.slot, trial.take(kept), found.step[kept])
     return chosen._replace(
-        memory=chosen.memory.labelled(path, labels),
+        memory=chosen.memory.labelled(path, labels, device.event(path)[rows[kept]]),
         weight=weight[kept],
         choices=torch.cat([chosen.choices, torch.stack(labels, -1)], -1),
-        nis=chosen.nis + torch.where(used, found.nis, 0.0),
+        nis=chosen.nis + found.nis[kept],
     )
 
 
-def run_filter(priors: Belief, epochs: list[list[Path]], motion: Motion, dt: Tensor) -> list[Epoch]:
-    hypotheses, history = start(priors, motion), []
+def run_filter(hypotheses: Hypotheses, epochs: list[list[Path]], motion: Motion, dt: Tensor) -> list[Epoch]:
+    history = []
     for step, (paths, interval) in enumerate(zip(epochs, dt, strict=True)):
         hypotheses = _predict(hypotheses, motion, interval)
         links = hypotheses.parent.new_tensor(sorted({path.link for path in paths}))

@@ -8,9 +8,12 @@ from torch import Tensor
 from torch6d._linalg import cholesky, eye, matvec, sandwich
 from torch6d._multipath._filter import Epoch
 from torch6d._multipath._hypotheses import Hypotheses
+from torch6d._multipath._memory import Labels
 from torch6d._multipath._motion import Motion
 from torch6d._multipath._paths import Path
-from torch6d._multipath._state import CLUTTER, DIRECT, KNOWN, NEW, SLOTS, Labels, State, absorb_, fit
+from torch6d._multipath._state import WAVEFRONT_STATES, State
+from torch6d._multipath._update import absorb_, fit, trials
+from torch6d._multipath._wavefronts import DIRECT, KNOWN, SINGLE, STRAY
 from torch6d.filters import Diagnostics
 
 
@@ -48,8 +51,8 @@ def diagnose(history: list[Epoch], lineage: Lineage, epochs: list[list[Path]], l
         for path, kind in zip(paths, labels[:, 0].tolist(), strict=True):
             link, candidate = path.place
             present[step, link] = True
-            reflections[step, link] += kind in (KNOWN, NEW)
-            dof[step] += (kind != CLUTTER) * len(path.whitener) - (kind == NEW) * (2 + path.has_elevation)
+            reflections[step, link] += kind in (KNOWN, SINGLE)
+            dof[step] += sum({SINGLE: path.measured[1:3], STRAY: ()}.get(kind, path.measured))
             if kind == DIRECT:
                 choice[step, link] = candidate
     evidence = torch.stack(
@@ -74,16 +77,21 @@ def smooth(
     for paths, interval, manoeuvre, labels in zip(
         epochs, dt, lineage.manoeuvres, lineage.labels, strict=True
     ):
-        predicted, jacobian = motion.predict(state, lineage.variant[None], memory.owner, interval)
+        predicted, jacobian = motion.predict(state, lineage.variant[None], interval)
         motion.manoeuvre_(predicted, jacobian, manoeuvre[None])
         updated, lasts = predicted.take(only), torch.ones_like(state.mean[0], dtype=torch.bool)
         for path, pair in zip(paths, labels, strict=True):
             label, device = Labels(*pair[:, None]), updated.device()
-            absorb_(updated, path, label, fit(updated, device, path, only, label, path.guess_point(device)))
-            memory = memory.labelled(path, label)
-            if label.kind == NEW:  # the slot's new point says nothing of its old one
-                lasts[-3 * SLOTS :].view(SLOTS, 3)[label.slot] = False
-        steps.append((state, predicted, torch.block_diag(jacobian[0], eye(3 * SLOTS, dt))[lasts], lasts))
+            trial = trials(updated, memory, device, path, only, label)
+            memory = memory.labelled(path, label, device.event(path))
+            absorb_(
+                updated, path, label.slot, trial, fit(updated, device, path, only, label.slot, trial).step
+            )
+            if label.kind >= SINGLE:  # the slot's new wavefront says nothing of its old one
+                lasts[-WAVEFRONT_STATES:].view(-1, 5)[label.slot] = False
+        steps.append(
+            (state, predicted, torch.block_diag(jacobian[0], eye(WAVEFRONT_STATES, dt))[lasts], lasts)
+        )
         state = updated
 
     poses = [state.marginal(6)]

@@ -8,8 +8,8 @@ import torch
 from torch import Tensor
 
 from torch6d._linalg import cholesky, eye, log_det, matvec, whiten
-from torch6d._multipath._odds import Memory
-from torch6d._multipath._state import SLOTS, State
+from torch6d._multipath._memory import Memory
+from torch6d._multipath._state import WAVEFRONT_STATES, State
 from torch6d.lie import _so3 as so3
 
 _MOST_IN_VARIANT = int(os.environ.get("H", 32))
@@ -51,7 +51,7 @@ def survivors(weight: Tensor, variant: Tensor) -> Tensor:
 def merged(hypotheses: Hypotheses) -> Hypotheses:
     """The likelier of two alike takes the other's weight. The rows must be in the order of ``survivors``."""
     state, variant, direct = hypotheses.state, hypotheses.variant, hypotheses.memory.has_direct
-    size = state.mean.shape[-1] - 3 * SLOTS
+    size = state.mean.shape[-1] - WAVEFRONT_STATES
     factor = cholesky(state.covariance[:, :size, :size])
     spread = log_det(factor)
     alike = (variant[:, None] == variant) & (direct[:, None] == direct).all(-1)

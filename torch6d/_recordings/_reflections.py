@@ -19,7 +19,7 @@ from torch6d.radio import ChannelMeasurement
 from torch6d.radio._layout import Layout
 
 # Manoeuvres are modelled apart, so the steady noise is at most that of the filter on direct paths.
-_SCALES = (1, 1), (0.2, 1), (1, 0.2), (0.2, 0.2), (0.03, 0.03)
+_SCALES = (1, 1, 0), (0.2, 1, 0), (1, 0.2, 0), (0.2, 0.2, 0), (0.03, 0.03, 0), (1, 1, 1), (0.2, 0.2, 1)
 
 
 def wants_reflections(recording: Recording, direct: Result, options: Options, notes: list[str]) -> bool:
@@ -29,10 +29,12 @@ def wants_reflections(recording: Recording, direct: Result, options: Options, no
 def _variants(best: Tensor, options: Options) -> Tensor:
     rows = best.repeat(len(_SCALES), 1)
     givens = options.acceleration_std, options.turn_std
-    for group, given, scales in zip((ACCELERATION, TURN), givens, best.new_tensor(_SCALES).mT, strict=True):
+    for group, given, scales in zip(
+        (ACCELERATION, TURN), givens, best.new_tensor(_SCALES).mT[:2], strict=True
+    ):
         if given is None and options.learned is None:
             rows[:, list(group)] *= scales[:, None]
-    return rows.unique(dim=0)
+    return torch.cat([rows, best.new_tensor(_SCALES)[:, 2:]], -1).unique(dim=0)
 
 
 def track_reflections(
@@ -45,13 +47,14 @@ def track_reflections(
 ) -> tuple[Result, Tensor]:
     """The result and its settings, from those of the filter on direct paths."""
     rows, dt = _variants(best, options), intervals(direct.time_ns).to(best)
-    motion = Motion(lambda variant: motion_for(rows[variant], options), len(rows), options.planar, layout)
+    motion = Motion(lambda variant: motion_for(rows[variant], options), rows[:, -1] > 0, options.planar)
     with unchecked(), torch.inference_mode():
-        epochs = split_paths(measurement, layout)
-        history = run_filter(priors, epochs, motion, dt)
+        epochs = split_paths(measurement, layout, dt)
+        first = start(priors, motion, layout.anchors * layout.panels)
+        history = run_filter(first, epochs, motion, dt)
         lineage = likeliest(history)
         filtered = [mixture(epoch, lineage.variant) for epoch in history]
-        smoothed = smooth(start(priors, motion), lineage, epochs, motion, dt) if options.smooth else None
+        smoothed = smooth(first, lineage, epochs, motion, dt) if options.smooth else None
     report = diagnose(history, lineage, epochs, measurement.valid.shape[-2])
 
     def as_track(poses: list[State]) -> Track:
