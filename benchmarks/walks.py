@@ -11,16 +11,21 @@ import numpy as np
 from examples.walk import write_walk
 from torch6d.cli import main as command
 
-GAPS = {
-    "none": [],
-    "3 at the start, then 4 and 3": [(0, 3), (20, 4), (90, 3)],
-    "3 at the start, then 4, 8 and 3": [(0, 3), (20, 4), (50, 8), (90, 3)],
-    "8 at the start, then 5 and 8": [(0, 8), (30, 5), (63, 8)],
+LONG = [(0, 8), (30, 5), (63, 8)]
+SHORT = {"gaps": [(0, 8), (22, 8)], "steps": 45, "turn_steps": 1}
+WALKS: dict[str, dict] = {
+    "no gap": {"gaps": []},
+    "gaps of 3 at the start, then 4, 8 and 3": {"gaps": [(0, 3), (20, 4), (50, 8), (90, 3)]},
+    "gaps of 8 at the start, then 5 and 8": {"gaps": LONG},
+    "the same, with new reflectors at each step": {"gaps": LONG, "persistent": False},
+    "45 steps with sharp turns and two gaps of 8": SHORT,
+    "the same, cluttered": {**SHORT, "cluttered": True},
+    "the same, cluttered and with new reflectors": {**SHORT, "cluttered": True, "persistent": False},
 }
 
 
-def errors(folder: Path, seed: int, gaps: list[tuple[int, int]]) -> list[float]:
-    start = write_walk(folder, seed, gaps=gaps, faces_ahead=seed % 2 == 0)
+def errors(folder: Path, seed: int, walk: dict, *more: str) -> list[float]:
+    start = write_walk(folder, seed, faces_ahead=seed % 2 == 0, **walk)
     files = (
         folder / "paths.csv",
         "--anchors",
@@ -30,7 +35,7 @@ def errors(folder: Path, seed: int, gaps: list[tuple[int, int]]) -> list[float]:
         "--out",
         folder,
     )
-    options = "--planar", "--range-std", 0.15, "--angle-std-deg", 3, "--smooth", "--initial-pose", *start
+    options = "--planar", "--range-std", 0.15, "--angle-std-deg", 3, *more, "--initial-pose", *start
     with contextlib.redirect_stdout(io.StringIO()):
         command(["track", *map(str, (*files, *options))], standalone_mode=False)
     return [
@@ -39,10 +44,17 @@ def errors(folder: Path, seed: int, gaps: list[tuple[int, int]]) -> list[float]:
     ]
 
 
+def row(folder: Path, seed: int, walk: dict) -> list[float]:
+    return errors(folder, seed, walk, "--smooth") + errors(folder, seed, walk, "--reflections", "ignore")
+
+
 if __name__ == "__main__":
+    print("Position RMSE, median (worst): filter | smoother | filter on direct paths alone")
     with tempfile.TemporaryDirectory() as scratch:
-        for name, gaps in GAPS.items():
-            found = np.array([errors(Path(scratch), seed, gaps) for seed in range(100, 112)])
-            medians, worst = np.median(found, 0).round(2), found.max(0).round(2)
-            good = (found < 0.5).sum(0)
-            print(f"{name}: filter and smoother, median {medians}, worst {worst}, under 0.5 m {good} of 12")
+        for name, walk in WALKS.items():
+            found = np.array([row(Path(scratch), seed, walk) for seed in range(100, 112)])
+            cells = [f"{np.median(column):.2f} ({column.max():.2f})" for column in found.T]
+            print(
+                f"{name}: {' | '.join(cells)}; filter under 0.5 m in {(found[:, 0] < 0.5).sum()} of 12",
+                flush=True,
+            )

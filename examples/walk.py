@@ -6,6 +6,7 @@ times the direct path is gone.
 
 import sys
 from collections.abc import Sequence
+from itertools import combinations
 from pathlib import Path
 from typing import Any
 
@@ -14,6 +15,28 @@ import numpy as np
 ANCHOR = np.array([2.0, 3.0])
 WALLS = [(0, -4.0), (0, 22.0), (1, -9.0), (1, 12.0)]  # axis, and place on it
 PILLARS = np.array([[8.0, 7.0], [15.0, -7.0], [18.0, 8.0]])
+
+
+def _by_way_of(point: np.ndarray, place: np.ndarray) -> np.ndarray:
+    """Length, and the world azimuths of departure and arrival (°)."""
+    out, back = point - ANCHOR, point - place
+    angles = np.degrees([np.arctan2(*out[::-1]), np.arctan2(*back[::-1])])
+    return np.array([np.linalg.norm(out) + np.linalg.norm(back), *angles])
+
+
+def _clutter(paths: list[np.ndarray], place: np.ndarray, rng: np.random.Generator) -> list[np.ndarray]:
+    """Double bounces, a companion's echo, a side lobe and a false alarm."""
+    found = []
+    for walls in combinations(WALLS, 2):
+        image, flip = ANCHOR.copy(), np.ones(2)
+        for axis, level in walls:
+            image[axis], flip[axis] = 2 * level - image[axis], -flip[axis]
+        angles = np.degrees([np.arctan2(*way[::-1]) for way in ((place - image) * flip, image - place)])
+        found.append(np.array([np.linalg.norm(image - place), *angles]))
+    found.append(_by_way_of(place + np.array([0.8, -0.9]), place))
+    found += [path + np.array([0, 0, rng.uniform(15, 45)]) for path in paths[:1]]
+    found.append(rng.uniform([2, -180, -180], [40, 180, 180]))
+    return [path for path in found if rng.random() < 0.35]
 
 
 def write_walk(
@@ -25,12 +48,14 @@ def write_walk(
     faces_ahead: bool = True,
     turn_steps: int = 2,
     persistent: bool = True,
+    cluttered: bool = False,
 ) -> list[float]:
     """Write paths.csv, anchors.csv and truth.tum, and give the first pose as ``--initial-pose`` takes it.
 
     Args:
         gaps: the first step and the length of each stretch without a direct path.
         persistent: whether reflections come from the hall, or from new random points at each step.
+        cluttered: whether to add paths that no single bounce explains, and give the noise heavy tails.
     """
     folder.mkdir(parents=True, exist_ok=True)
     rng = np.random.default_rng(seed)
@@ -57,12 +82,10 @@ def write_walk(
         )
         if not any(first <= step < first + length for first, length in gaps):
             points = [*points, (place + ANCHOR) / 2]
-        for point in rng.permutation(points):
-            out, back = point - ANCHOR, point - place
-            angles = np.degrees([np.arctan2(*out[::-1]), np.arctan2(*back[::-1]) - heading]) + rng.normal(
-                0, 3, 2
-            )
-            distance = np.linalg.norm(out) + np.linalg.norm(back) + rng.normal(0, 0.15)
+        paths = [_by_way_of(point, place) for point in rng.permutation(points)]
+        for path in paths + (_clutter(paths, place, rng) if cluttered else []):
+            noise = rng.standard_t(5, 3) if cluttered else np.roll(rng.normal(size=3), 1)
+            distance, *angles = path + noise * [0.15, 3, 3] - [0, 0, np.degrees(heading)]
             rows.append(
                 f"{step},bs,{distance:.3f}," + ",".join(f"{(a + 180) % 360 - 180:.2f}" for a in angles)
             )

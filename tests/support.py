@@ -15,6 +15,7 @@ from torch6d import lie
 
 ROOT = Path(__file__).parent.parent
 STD = torch.tensor([0.02] * 3 + [0.005] * 3, dtype=torch.float64)
+WALK_OPTIONS = "--planar", "--range-std", 0.15, "--angle-std-deg", 3
 
 
 def shared(*parts):
@@ -22,6 +23,12 @@ def shared(*parts):
     if not path.exists():
         pytest.skip(f"needs shared/{'/'.join(parts)} beside the checkout")
     return path
+
+
+def files(folder):
+    """A recording's folder as the arguments of ``torch6d track``."""
+    panels = ["--panels", folder / "panels.csv"] * (folder / "panels.csv").exists()
+    return folder / "paths.csv", "--anchors", folder / "anchors.csv", *panels, "--truth", folder / "truth.tum"
 
 
 def tensor(values):

@@ -82,6 +82,7 @@ def test_imports_go_one_way():
         "radio",
         "estimation",
         "filters",
+        "_multipath",
         "io",
         "simulation",
         "_recordings",

@@ -5,16 +5,9 @@ from evo.core import sync
 from evo.tools.file_interface import read_tum_trajectory_file
 
 from examples.walk import write_walk
-from tests.support import randn, shared, tensor, wandering
+from tests.support import WALK_OPTIONS, files, randn, shared, tensor, wandering
 from torch6d import lie
 from torch6d.io import Trajectory, format_tum, read_trajectory
-
-WALK_OPTIONS = "--planar", "--range-std", 0.15, "--angle-std-deg", 3
-
-
-def files(folder):
-    panels = ["--panels", folder / "panels.csv"] * (folder / "panels.csv").exists()
-    return folder / "paths.csv", "--anchors", folder / "anchors.csv", *panels, "--truth", folder / "truth.tum"
 
 
 @pytest.mark.parametrize(
@@ -38,7 +31,9 @@ def test_public_recordings(command, name, options, limit_m, limit_deg):
 
 def test_a_walk_needs_no_initial_pose_and_evo_agrees(command, tmp_path):
     write_walk(tmp_path, 0, gaps=[(3, 4)])
-    found = command("track", *files(tmp_path), *WALK_OPTIONS)["estimators"]["error_state"]
+    found = command("track", *files(tmp_path), *WALK_OPTIONS, "--reflections", "ignore")["estimators"][
+        "error_state"
+    ]
     ours, truth = sync.associate_trajectories(
         *[read_tum_trajectory_file(tmp_path / name) for name in ("out/track.tum", "truth.tum")]
     )

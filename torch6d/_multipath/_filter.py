@@ -77,7 +77,7 @@ def _explain(hypotheses: Hypotheses, path: Path) -> Hypotheses:
 
 def run_filter(hypotheses: Hypotheses, epochs: list[list[Path]], motion: Motion, dt: Tensor) -> list[Epoch]:
     history = []
-    for step, (paths, interval) in enumerate(zip(epochs, dt, strict=True)):
+    for paths, interval in zip(epochs, dt, strict=True):
         hypotheses = _predict(hypotheses, motion, interval)
         links = hypotheses.parent.new_tensor(sorted({path.link for path in paths}))
         memory, silent = hypotheses.memory.opened(links)
@@ -86,8 +86,6 @@ def run_filter(hypotheses: Hypotheses, epochs: list[list[Path]], motion: Motion,
             hypotheses = _explain(hypotheses, path)
         if not paths:
             hypotheses = hypotheses.take(survivors(hypotheses.weight, hypotheses.variant))
-        if len(hypotheses.weight) == 0:
-            raise FloatingPointError(f"no hypothesis is finite at epoch {step}; try --reflections ignore")
         hypotheses = merged(hypotheses._replace(memory=hypotheses.memory.closed(links)))
         history.append(Epoch(hypotheses.state.marginal(6), *hypotheses[2:]))
     return history

@@ -1,6 +1,5 @@
 """A weighted set of beliefs, each under its own manoeuvres and labels, kept small by pruning and merging."""
 
-import os
 from typing import NamedTuple
 
 import numpy as np
@@ -12,12 +11,12 @@ from torch6d._multipath._memory import Memory
 from torch6d._multipath._state import WAVEFRONT_STATES, State
 from torch6d.lie import _so3 as so3
 
-_MOST_IN_VARIANT = int(os.environ.get("H", 32))
+_MOST_IN_VARIANT = 32
 # Log-likelihoods: how far a hypothesis may trail the best of its variant, and a variant the best of all.
 _HYPOTHESIS_LAG, _VARIANT_LAG = 20.0, 60.0
 # Two hypotheses merge if their motion lies within this squared Mahalanobis distance, and is known about as
 # well, to this log-determinant. Otherwise near copies would crowd out every real alternative.
-_SAME_MEAN, _SAME_SPREAD = float(os.environ.get("M", 3)), float(os.environ.get("S", 4))
+_SAME_MEAN, _SAME_SPREAD = 3.0, 4.0
 
 
 class Hypotheses(NamedTuple):
@@ -39,6 +38,8 @@ class Hypotheses(NamedTuple):
 def survivors(weight: Tensor, variant: Tensor) -> Tensor:
     """The rows that are kept, by variant and then from the likeliest down."""
     weight = weight.nan_to_num(-torch.inf, -torch.inf, -torch.inf)
+    if weight.max() == -torch.inf:
+        raise FloatingPointError("every hypothesis on reflections turned non-finite")
     order = weight.argsort(descending=True, stable=True)
     order = order[variant[order].argsort(stable=True)]
     weight, variant = weight[order], variant[order]

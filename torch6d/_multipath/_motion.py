@@ -1,6 +1,5 @@
 """Steady motion with sudden manoeuvres, and wavefronts that change as the device moves."""
 
-import os
 from collections.abc import Callable
 from dataclasses import dataclass
 
@@ -8,7 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from torch6d._linalg import diagonal, eye, outer, sandwich
-from torch6d._multipath._state import WAVEFRONT_STATES, State
+from torch6d._multipath._state import SLOTS, WAVEFRONT_STATES, State
 from torch6d._record import pad_right
 from torch6d.filters._chains import flatten_layers
 from torch6d.filters._smoother import predict_with_jacobian
@@ -24,8 +23,9 @@ _MANOEUVRES = (
 )
 # The size of a jump: of the velocity (m/s, or the speed if that is more), the heading (rad) and its rate.
 _VELOCITY_JUMP, _HEADING_JUMP, _RATE_JUMP = 0.4, 1.0, 0.75
-# A wavefront's change in a metre of the device's way: of length (m), angles (rad) and curvature (relative).
-_DRIFT = eval(os.environ.get("DR", "0.04, 0.005, 0.005, 0.1, 0.03"))
+# How far a wavefront wanders in a metre of the device's way, among reflectors at rest and among moving
+# ones: its length (m) and angles (rad), and the share of its curvature and rate.
+_DRIFT = (0.04, 0.005, 0.005, 0.1, 0.0), (0.2, 0.03, 0.03, 0.3, 0.1)
 
 
 def manoeuvre_log_odds(dt: Tensor) -> Tensor:
@@ -55,7 +55,7 @@ class Motion:
         predicted = State(
             moving.orientation, torch.cat([moving.mean, state.mean[:, core:]], -1), covariance, state.sizes
         )
-        drift = dt.new_tensor(_DRIFT).expand_as(state.wavefronts).clone()
+        drift = dt.new_tensor(_DRIFT)[self.reflectors_move[variant].long(), None].repeat(1, SLOTS, 1)
         drift[..., 3:] *= state.wavefronts[..., 3:]
         moved = (after.position - before.position).norm(dim=-1, keepdim=True)
         diagonal(covariance)[:, core:] += moved * drift.flatten(1).square()

@@ -56,6 +56,7 @@ class Path:
 
 def split_paths(measurement: ChannelMeasurement, layout: Layout, dt: Tensor) -> list[list[Path]]:
     """Each epoch's paths, for a measurement ``[T]`` of angles."""
+    measurement = measurement._expand(dt.shape)
     paths, valid = layout.paths(measurement), measurement.valid
     epoch, link, _ = places = valid.nonzero().mT
     parameters, kind = paths.parameters[valid], paths.kind[valid]

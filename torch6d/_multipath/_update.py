@@ -1,7 +1,6 @@
 """The Kalman update from one path, under a label for each hypothesis."""
 
 import math
-import os
 from typing import NamedTuple
 
 import torch
@@ -35,7 +34,7 @@ _ELEVATION_STD = 0.1
 # Of the rate (m/s) in a world at rest.
 _LEAST_RATE_STD = 1e-5
 # How much the variance of a reflection's departure exceeds the stated one.
-_DEPARTURE_EXCESS = float(os.environ.get("DE", 2))
+_DEPARTURE_EXCESS = 2.0
 # A known wavefront is tried only if its length fits to this many standard deviations.
 _GATE_SIGMAS = 6.0
 

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torch6d._checks import unchecked
 from torch6d._recordings._options import Options
-from torch6d._recordings._reflections import track_reflections, wants_reflections
+from torch6d._recordings._reflections import check_reflections, track_reflections, wants_reflections
 from torch6d._recordings._result import Result, finish
 from torch6d._recordings._settings import (
     ANGLE,
@@ -121,6 +121,7 @@ class _Trials:
 
 @torch.no_grad()
 def track_paths(recording: Recording, options: Options) -> Result:
+    check_reflections(recording, options)
     notes: list[str] = []
     trials = _Trials(recording, options, notes)
     lacks = dict(zip(("range_std", "angle_std"), recording._lacks_std(), strict=True))
@@ -135,7 +136,7 @@ def track_paths(recording: Recording, options: Options) -> Result:
         thorough=int(trials.measurement(trials.guess).valid.sum()) <= _FEW_PATHS,
     )
     result = trials.track(best, trials.range_biases(best, merit))
-    if wants_reflections(recording, result, options, notes):
+    if wants_reflections(recording, result, options):
         result, best = track_reflections(
             result, best, trials.priors, trials.measurement(best), trials.update.layout, options
         )

@@ -1,14 +1,12 @@
-"""Decides whether a file needs its reflections, and tracks on them."""
+"""Decides whether a file needs its reflections, and whether the track on them can be trusted."""
+
+from dataclasses import replace
 
 import torch
 from torch import Tensor
 
-from torch6d._checks import unchecked
-from torch6d._multipath._filter import mixture, run_filter, start
-from torch6d._multipath._history import diagnose, likeliest, smooth
 from torch6d._multipath._motion import Motion
-from torch6d._multipath._paths import split_paths
-from torch6d._multipath._state import State
+from torch6d._multipath._track import track_multipath
 from torch6d._recordings._options import Options
 from torch6d._recordings._result import Result
 from torch6d._recordings._settings import ACCELERATION, TURN, motion_for
@@ -18,23 +16,69 @@ from torch6d.io._times import intervals
 from torch6d.radio import ChannelMeasurement
 from torch6d.radio._layout import Layout
 
-# Manoeuvres are modelled apart, so the steady noise is at most that of the filter on direct paths.
-_SCALES = (1, 1, 0), (0.2, 1, 0), (1, 0.2, 0), (0.2, 0.2, 0), (0.03, 0.03, 0), (1, 1, 1), (0.2, 0.2, 1)
+# Each variant's share of the direct filter's acceleration and turn noise, and whether its reflectors move.
+# Manoeuvres are modelled apart, so no share is above one.
+_VARIANTS = (1, 1, 0), (0.2, 1, 0), (1, 0.2, 0), (0.2, 0.2, 0), (0.03, 0.03, 0), (1, 1, 1), (0.2, 0.2, 1)
+# A shorter gap (s) is bridged as well by coasting.
+_LONG_GAP = 1.5
+# About a minute's work.
+_MOST_PATHS = 5000
+# A track is lost if the direct filter goes on finding direct paths for this many epochs after its last one.
+_LOST_EPOCHS = 12
 
 
-def wants_reflections(recording: Recording, direct: Result, options: Options, notes: list[str]) -> bool:
-    return options.reflections == "use"
+def check_reflections(recording: Recording, options: Options) -> None:
+    if options.reflections == "use" and not _has_wavefronts(recording):
+        raise ValueError("--reflections use needs rows with both a range and an azimuth of arrival")
 
 
-def _variants(best: Tensor, options: Options) -> Tensor:
-    rows = best.repeat(len(_SCALES), 1)
-    givens = options.acceleration_std, options.turn_std
-    for group, given, scales in zip(
-        (ACCELERATION, TURN), givens, best.new_tensor(_SCALES).mT[:2], strict=True
+def _has_wavefronts(recording: Recording) -> bool:
+    return bool(recording._values[..., [0, 3]].isfinite().all(-1).any())
+
+
+def _finds_direct(track: Track) -> Tensor:
+    return (track.diagnostics.choice >= 0).any(-1)
+
+
+def _longest_gap(track: Track, dt: Tensor) -> float:
+    """The longest time (s) for which paths were heard, and none was direct."""
+    found = _finds_direct(track)
+    blind = dt.minimum(dt[1:].median() if len(dt) > 1 else dt) * (~found & track.diagnostics.rejected.any(-1))
+    return float(found.cumsum(0).bincount(blind).max())
+
+
+def wants_reflections(recording: Recording, direct: Result, options: Options) -> bool:
+    if options.reflections != "auto":
+        return options.reflections == "use"
+    if not _has_wavefronts(recording) or (gap := _longest_gap(direct.filtered, recording.dt)) < _LONG_GAP:
+        return False
+    if (paths := int(recording._values.isfinite().any(-1).sum())) > _MOST_PATHS:
+        direct.notes.append(
+            f"The track coasts for up to {gap:.3g} s without a direct path. --reflections use may bridge that, "
+            f"but would take minutes for {paths:,} paths."
+        )
+    return paths <= _MOST_PATHS
+
+
+def _variants(best: Tensor, options: Options) -> tuple[Tensor, Tensor]:
+    """Rows of settings, and for each whether the reflectors move."""
+    rows, table = best.repeat(len(_VARIANTS), 1), best.new_tensor(_VARIANTS)
+    for column, (group, given) in enumerate(
+        [(ACCELERATION, options.acceleration_std), (TURN, options.turn_std)]
     ):
         if given is None and options.learned is None:
-            rows[:, list(group)] *= scales[:, None]
-    return torch.cat([rows, best.new_tensor(_SCALES)[:, 2:]], -1).unique(dim=0)
+            rows[:, list(group)] *= table[:, column, None]
+    distinct = torch.cat([rows, table[:, 2:]], -1).unique(dim=0)
+    return distinct[:, :-1], distinct[:, -1] > 0
+
+
+def _missed_at_the_end(track: Track, direct: Track) -> int:
+    after_last = _finds_direct(track).flip(0).cumsum(0).flip(0) == 0
+    return int((_finds_direct(direct) & after_last).sum())
+
+
+def _only_direct(direct: Result, reason: object) -> Result:
+    return replace(direct, notes=[*direct.notes, f"Only direct paths are used, because {reason}."])
 
 
 def track_reflections(
@@ -45,23 +89,24 @@ def track_reflections(
     layout: Layout,
     options: Options,
 ) -> tuple[Result, Tensor]:
-    """The result and its settings, from those of the filter on direct paths."""
-    rows, dt = _variants(best, options), intervals(direct.time_ns).to(best)
-    motion = Motion(lambda variant: motion_for(rows[variant], options), rows[:, -1] > 0, options.planar)
-    with unchecked(), torch.inference_mode():
-        epochs = split_paths(measurement, layout, dt)
-        first = start(priors, motion, layout.anchors * layout.panels)
-        history = run_filter(first, epochs, motion, dt)
-        lineage = likeliest(history)
-        filtered = [mixture(epoch, lineage.variant) for epoch in history]
-        smoothed = smooth(first, lineage, epochs, motion, dt) if options.smooth else None
-    report = diagnose(history, lineage, epochs, measurement.valid.shape[-2])
-
-    def as_track(poses: list[State]) -> Track:
-        orientation, mean, covariance = map(torch.cat, list(zip(*poses, strict=True))[:3])
-        return Track._of(State(orientation, mean, covariance, None).belief().to("cpu"), report)
-
-    result = Result(
-        direct.time_ns, as_track(filtered), as_track(smoothed) if smoothed else None, {}, "reference"
-    )
-    return result, rows[int(lineage.variant)]
+    """The result and its settings, from those of the filter on direct paths, which stand if this one fails."""
+    rows, moves = _variants(best, options)
+    motion = Motion(lambda variant: motion_for(rows[variant], options), moves, options.planar)
+    dt = intervals(direct.time_ns).to(best)
+    try:
+        filtered, smoothed, variant = track_multipath(priors, measurement, layout, motion, dt, options.smooth)
+    except FloatingPointError as error:
+        return _only_direct(direct, error), best
+    if (missed := _missed_at_the_end(filtered, direct.filtered)) >= _LOST_EPOCHS:
+        return _only_direct(
+            direct, f"the track on reflections misses the last {missed} of them, and seems lost"
+        ), best
+    notes = [
+        "Reflections are tracked too, so sudden turns are allowed for and --gate and --loss do not apply. "
+        "--reflections ignore keeps to direct paths."
+    ]
+    if moves[variant]:
+        notes.append(
+            "The reflections fit moving reflectors best, and then say little about the device's motion."
+        )
+    return Result(direct.time_ns, filtered, smoothed, {}, "reference", notes), rows[variant]

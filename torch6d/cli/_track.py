@@ -71,7 +71,7 @@ _POSITIVE = options.Finite(1e-9, 1e6)
     "--reflections",
     type=click.Choice(["auto", "use", "ignore"]),
     default="auto",
-    help="Track on reflections too. auto does where a file lacks direct paths at times, and is not long.",
+    help="Track on reflections too. auto does so where a short file has long gaps in its direct paths.",
 )
 @click.option("--smooth", is_flag=True, help="Also use later measurements for each pose.")
 @click.option(
@@ -123,6 +123,8 @@ def track(
         raise click.UsageError(
             "a paths file needs --anchors FILE, and --panels and --clock-bias need a paths file"
         )
+    elif settings["reflections"] == "use":
+        raise click.UsageError("--reflections use needs a paths file")
     else:
         data = read_poses(file)
     reference = read_poses(truth) if truth else None

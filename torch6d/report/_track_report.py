@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torch6d._recordings._result import Result
 from torch6d._recordings._truth import Match
-from torch6d.filters import Track
+from torch6d.filters import Diagnostics, Track
 from torch6d.io import Trajectory, format_tum
 from torch6d.io._times import format_seconds
 from torch6d.report._drawing import STYLES, legend_below, log_scale, panels, route_figure
@@ -17,6 +17,7 @@ from torch6d.report._report import Plot, Report, Table, number
 from torch6d.simulation._statistics import Errors
 
 _AXES = "tx", "ty", "tz", "rx", "ry", "rz"
+_LINK_COLORS = {"used": "#009e73", "reflections alone": "#56b4e9", "rejected": "#d55e00"}
 _SETTINGS = {
     "acceleration_std": ("acceleration, body x y z", "m/s/√s"),
     "turn_std": ("turn acceleration, body x y z", "rad/s/√s"),
@@ -68,6 +69,13 @@ def _error_figure(
     return figure
 
 
+def _link_states(report: Diagnostics) -> dict[str, Tensor]:
+    states = {"used": report.choice >= 0}
+    if "reflections" in report._fields:
+        states["reflections alone"] = (report.reflections > 0) & ~states["used"]
+    return states | {"rejected": report.rejected}
+
+
 def _health_figure(time: Tensor, track: Track) -> Figure:
     report = track.diagnostics
     has_links = "choice" in report._fields
@@ -76,10 +84,9 @@ def _health_figure(time: Tensor, track: Track) -> Figure:
     axes[0].axhline(1, color="black", linestyle=":")
     axes[0].set(xlabel="time (s)", ylabel="NIS ÷ degrees of freedom")
     if has_links:
-        counts = (report.choice >= 0).sum(-1), report.rejected.sum(-1)
-        axes[1].stackplot(
-            time, *counts, labels=["used", "rejected"], colors=["#009e73", "#d55e00"], step="mid"
-        )
+        states = _link_states(report)
+        counts, colors = [state.sum(-1) for state in states.values()], [_LINK_COLORS[name] for name in states]
+        axes[1].stackplot(time, *counts, labels=list(states), colors=colors, step="mid")
         axes[1].set(xlabel="time (s)", ylabel="links")
         axes[1].yaxis.get_major_locator().set_params(integer=True)
         legend_below(figure)
@@ -93,8 +100,10 @@ def _health(track: Track) -> tuple[dict[str, float], list[str]]:
         "nis": float(report.nis.sum() / report.dof.sum()),
     }
     if "choice" in report._fields:
-        used = (report.choice >= 0).sum()
-        found["links_used"] = float(used / (used + report.rejected.sum()))
+        heard = sum(state.sum() for state in _link_states(report).values())
+        found["links_used"] = float(1 - report.rejected.sum().double() / heard)
+        if "reflections" in report._fields:
+            found["reflections_used"] = int(report.reflections.sum())
         if found["links_used"] < 0.25:
             notes.append(
                 f"Only {found['links_used']:.0%} of the links fit the track. "
@@ -129,6 +138,7 @@ def track_report(
         "settings": {**result.settings, "backend": result.backend},
     }
     used = f"; {health['links_used']:.0%} of the links used" if "links_used" in health else ""
+    used += f", with {health['reflections_used']:,} reflections" if "reflections_used" in health else ""
     facts = {
         **facts,
         "Epochs": f"{len(time):,} over {float(time[-1]):g} s, on the {result.backend} path",
@@ -181,7 +191,7 @@ def track_report(
             "health",
             "Fit",
             _health_figure(time, result.filtered),
-            "NIS averages 1 when the noise is right. A link is rejected when none of its paths passes the gate.",
+            "NIS averages 1 when the noise is right. A link is rejected when none of its paths fits the track.",
         ),
     ]
     notes = [*result.notes, *([match.note] if match and match.note else []), *warnings]
