@@ -21,6 +21,8 @@ from torch6d.radio._layout import Layout
 _VARIANTS = (1, 1, 0), (0.2, 1, 0), (1, 0.2, 0), (0.2, 0.2, 0), (0.03, 0.03, 0), (1, 1, 1), (0.2, 0.2, 1)
 # A shorter gap (s) is bridged as well by coasting.
 _LONG_GAP = 1.5
+# From this time step (s) on, one anchor's prediction is too loose to keep reflections out.
+_LONG_STEP = 0.2
 # About a minute's work.
 _MOST_PATHS = 5000
 # A track is lost if the direct filter goes on finding direct paths for this many epochs after its last one.
@@ -47,15 +49,22 @@ def _longest_gap(track: Track, dt: Tensor) -> float:
     return float(found.cumsum(0).bincount(blind).max())
 
 
+def _may_hide_gaps(recording: Recording) -> bool:
+    """Whether the direct filter could take reflections all through a gap, and never show it."""
+    lone = len(recording._anchor[recording._values.isfinite().any(-1).any(-1)].unique()) == 1
+    return lone and recording._values.shape[2] > 1 and bool(recording.dt.median() >= _LONG_STEP)
+
+
 def wants_reflections(recording: Recording, direct: Result, options: Options) -> bool:
     if options.reflections != "auto":
         return options.reflections == "use"
-    if not _has_wavefronts(recording) or (gap := _longest_gap(direct.filtered, recording.dt)) < _LONG_GAP:
+    has_gaps = _may_hide_gaps(recording) or _longest_gap(direct.filtered, recording.dt) >= _LONG_GAP
+    if not (has_gaps and _has_wavefronts(recording)):
         return False
     if (paths := int(recording._values.isfinite().any(-1).sum())) > _MOST_PATHS:
         direct.notes.append(
-            f"The track coasts for up to {gap:.3g} s without a direct path. --reflections use may bridge that, "
-            f"but would take minutes for {paths:,} paths."
+            "Only direct paths are used. --reflections use may bridge their gaps better, "
+            f"but takes minutes for {paths:,} paths."
         )
     return paths <= _MOST_PATHS
 

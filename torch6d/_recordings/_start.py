@@ -16,7 +16,7 @@ from torch6d.radio import ChannelMeasurement
 _HELD_STD = 1e-3
 # A snapshot's height is used only if it is better than this (m).
 _USABLE_HEIGHT_STD = 0.3
-_MOST_STARTS = 6
+_MOST_STARTS = 8
 
 
 def given_prior(pose: Tensor, options: Options) -> Belief:

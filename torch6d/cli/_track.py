@@ -71,7 +71,7 @@ _POSITIVE = options.Finite(1e-9, 1e6)
     "--reflections",
     type=click.Choice(["auto", "use", "ignore"]),
     default="auto",
-    help="Track on reflections too. auto does so where a short file has long gaps in its direct paths.",
+    help="Track on reflections too. auto does so for short files with long gaps, or with one slow anchor.",
 )
 @click.option("--smooth", is_flag=True, help="Also use later measurements for each pose.")
 @click.option(
