@@ -38,6 +38,10 @@ def _side_by_side(parts: list[Tensor]) -> Tensor:
     return parts[0] if len(parts) == 1 else join(parts, -1, 1)
 
 
+def iteration_limits(update: Any, dtype: torch.dtype) -> tuple[float, int]:
+    return update._limits(dtype) if isinstance(update, FusionUpdate) else (0.0, 0)
+
+
 def run_fused(odometry: Odometry, update: Any, inputs: Inputs) -> tuple[Track, Tensor]:
     """The track, and for each of its batch entries whether anything was wrong."""
     like = inputs.prior.covariance
@@ -61,7 +65,7 @@ def run_fused(odometry: Odometry, update: Any, inputs: Inputs) -> tuple[Track, T
         _side_by_side([part._fields.get("valid", always)[..., None] for part in parts]),
     )
     is_fusion = isinstance(update, FusionUpdate)
-    limits = update._limits(like.dtype) if is_fusion else (0.0, 0)
+    limits = iteration_limits(update, like.dtype)
     forms = [part._is_information for part in parts]
     is_traced = torch.compiler.is_compiling() or (
         torch.is_grad_enabled() and any(value.requires_grad for value in tensors)

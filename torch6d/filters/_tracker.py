@@ -12,14 +12,14 @@ from torch6d.filters._belief import Belief, Diagnostics, Track, check_belief
 from torch6d.filters._chains import UpdateChain
 from torch6d.filters._channel_update import ChannelUpdate
 from torch6d.filters._direct_update import DirectUpdate
-from torch6d.filters._fused import METHODS, run_fused
+from torch6d.filters._fused import METHODS, iteration_limits, run_fused
 from torch6d.filters._fused_joint import run_joint, smooth_joint
 from torch6d.filters._increment import Increment, Increments
 from torch6d.filters._inputs import Inputs, map_parts
 from torch6d.filters._measurement import PoseMeasurement, named_parts
 from torch6d.filters._motion import Odometry
 from torch6d.filters._online import plain_torch, quick_step
-from torch6d.filters._pose_updates import ErrorStateUpdate, FusionUpdate
+from torch6d.filters._pose_updates import ErrorStateUpdate
 from torch6d.filters._prediction import augmented
 from torch6d.filters._reacquire import Reacquire
 from torch6d.filters._reference import run_reference, step
@@ -90,7 +90,7 @@ class Tracker(nn.Module):
             return None
         if measurement is None or not isinstance(belief, Belief) or has_hooks([predict, update]):
             return None
-        limits = update._limits(belief.joint_covariance.dtype) if type(update) is FusionUpdate else (0.0, 0)
+        limits = iteration_limits(update, belief.joint_covariance.dtype)
         return quick_step(belief, predict.noise, increment, measurement, METHODS[type(update)], limits, steps)
 
     def step(

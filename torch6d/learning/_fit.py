@@ -1,6 +1,5 @@
 """``torch6d train``: Lightning's command line, with safe configuration and checkpoints."""
 
-import io
 import logging
 import re
 import warnings
@@ -8,7 +7,6 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-import torch
 from jsonargparse import ArgumentError
 from lightning.pytorch.callbacks import ModelCheckpoint
 from lightning.pytorch.cli import LightningArgumentParser, LightningCLI
@@ -16,7 +14,7 @@ from lightning.pytorch.plugins.io import TorchCheckpointIO
 from lightning.pytorch.utilities.exceptions import MisconfigurationException
 
 from torch6d.io import FileError
-from torch6d.io._output import write_files
+from torch6d.io._archives import write_archive
 from torch6d.io._yaml import read_yaml
 from torch6d.learning._data import SimulatedTracks, Tracks
 from torch6d.learning._model import read_checkpoint
@@ -33,9 +31,7 @@ class _SafeCheckpoints(TorchCheckpointIO):
     """Replaces a checkpoint only once the new one is whole, and loads tensors alone."""
 
     def save_checkpoint(self, checkpoint: dict[str, Any], path: Any, storage_options: Any = None) -> None:
-        buffer = io.BytesIO()
-        torch.save(checkpoint, buffer)
-        write_files(Path(path).parent, {Path(path).name: buffer.getvalue()})
+        write_archive(path, checkpoint)
 
     def load_checkpoint(self, path: Any, *_: Any, **__: Any) -> dict[str, Any]:
         return read_checkpoint(path)

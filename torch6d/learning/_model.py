@@ -9,6 +9,7 @@ from torch import nn
 from torch6d._checks import check_choice
 from torch6d.filters import Calibration, Clock, ConstantVelocity, Odometry, PredictionChain
 from torch6d.io import FileError
+from torch6d.io._archives import read_archive
 from torch6d.io._text import PathLike
 
 CHECKPOINT_VERSION = 1
@@ -93,14 +94,8 @@ class NoiseModel(nn.Module):
 
 
 def read_checkpoint(path: PathLike) -> dict[str, Any]:
-    try:
-        checkpoint = torch.load(path, map_location="cpu", weights_only=True)
-    except OSError as error:
-        raise FileError(path, f"cannot be read as a checkpoint: {error.strerror}") from None
-    except Exception:  # a damaged archive surfaces as any of a dozen types
-        raise FileError(
-            path, "is not a checkpoint of plain tensors; it may be damaged, or hold code"
-        ) from None
+    complaint = "is not a checkpoint of plain tensors; it may be damaged, or hold code"
+    checkpoint = read_archive(path, "a checkpoint", complaint)
     record = checkpoint.get("torch6d") if isinstance(checkpoint, dict) else None
     if not isinstance(record, dict):
         raise FileError(path, "was not written by torch6d train")

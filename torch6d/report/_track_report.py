@@ -104,9 +104,10 @@ def _health(track: Track) -> tuple[dict[str, float], list[str]]:
         found["links_used"] = float(1 - report.rejected.sum().double() / heard)
         if "reflections" in report._fields:
             found["reflections_used"] = int(report.reflections.sum())
-        if found["links_used"] < 0.25:
+        # Reflections follow one another whatever the conventions, so only direct paths can vouch for those.
+        if (direct := float((report.choice >= 0).sum() / heard)) < 0.25:
             notes.append(
-                f"Only {found['links_used']:.0%} of the links fit the track. "
+                f"Only {direct:.0%} of the links have a direct path that fits the track. "
                 "Check the anchors, the angle conventions and --initial-pose."
             )
     if found["nis"] > 2:

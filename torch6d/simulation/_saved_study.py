@@ -1,16 +1,14 @@
 """A study's running totals on disk, so that an interrupted one can go on."""
 
 import hashlib
-import io
 from dataclasses import fields, is_dataclass
 from pathlib import Path
 from typing import Any
 
-import torch
 from torch import Tensor, nn
 
 from torch6d.io import FileError
-from torch6d.io._output import write_files
+from torch6d.io._archives import read_archive, write_archive
 from torch6d.lie._boundary import strip
 
 STUDY_VERSION = 1
@@ -34,17 +32,14 @@ def state_file(folder: Path, *settings: Any) -> Path:
 
 
 def save_state(path: Path, state: dict[str, Any]) -> None:
-    buffer = io.BytesIO()
-    torch.save({"version": STUDY_VERSION, **state}, buffer)
-    write_files(path.parent, {path.name: buffer.getvalue()})
+    write_archive(path, {"version": STUDY_VERSION, **state})
 
 
 def load_state(path: Path) -> dict[str, Any]:
-    try:
-        state = torch.load(path, map_location="cpu", weights_only=True)
-        version = state["version"]
-    except Exception:  # a damaged archive surfaces as any of a dozen types
-        raise FileError(path, "is not a saved study; delete it to start afresh") from None
+    complaint = "is not a saved study; delete it to start afresh"
+    state = read_archive(path, "a saved study", complaint)
+    if not isinstance(state, dict) or (version := state.get("version")) is None:
+        raise FileError(path, complaint)
     if version != STUDY_VERSION:
         raise FileError(path, f"has format version {version}, and this release reads up to {STUDY_VERSION}")
     return state
