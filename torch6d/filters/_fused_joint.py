@@ -23,8 +23,8 @@ from torch6d.filters._motion import ConstantVelocity, Odometry
 from torch6d.filters._pose_updates import ErrorStateUpdate
 from torch6d.filters._reacquire import Reacquire
 from torch6d.kernels._joint_loops import Progress, SmootherRoom, joint_forward, joint_smoother
+from torch6d.kernels._joint_room import Room, Sensor
 from torch6d.kernels._joint_state import Beliefs, Motion
-from torch6d.kernels._joint_update import Room, Sensor
 from torch6d.kernels._pose_operator import precision
 from torch6d.lie import _se3 as se3
 from torch6d.lie._boundary import unwrap

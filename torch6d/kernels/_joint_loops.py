@@ -8,6 +8,7 @@ import numpy as np
 from torch6d._rules import ADRIFT_VARIANCE, SETTLED_VARIANCE
 from torch6d.kernels import _joint_stages as stages
 from torch6d.kernels._blocks import entry
+from torch6d.kernels._joint_room import Room, Sensor
 from torch6d.kernels._joint_state import (
     Beliefs,
     Motion,
@@ -24,8 +25,6 @@ from torch6d.kernels._joint_state import (
 )
 from torch6d.kernels._joint_update import (
     CHOICE,
-    Room,
-    Sensor,
     count_misses,
     update_from_paths,
     update_from_pose,

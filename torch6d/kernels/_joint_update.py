@@ -1,7 +1,6 @@
 """The pose and channel updates on a joint state, as sequences of whitened scalar measurements."""
 
 import math
-from typing import NamedTuple
 
 import numpy as np
 
@@ -17,142 +16,23 @@ from torch6d._rules import (
 )
 from torch6d.kernels import _joint_stages as stages
 from torch6d.kernels._blocks import entry
-from torch6d.kernels._joint_state import State, add_row, copy, correct
+from torch6d.kernels._joint_room import (
+    OFFSET,
+    VALUE,
+    Room,
+    Sensor,
+    absorb,
+    along,
+    link_of,
+    range_offset,
+    variance_between,
+    whiten,
+)
+from torch6d.kernels._joint_state import add_row, copy, correct
 from torch6d.kernels._launch import routine
 
 Array = np.ndarray
 CHOICE, REJECTED, LINK_NIS, WEIGHT, CONTRADICTS = range(5)
-# A whitened row: six entries for the pose, then these.
-_OFFSET, _VALUE = 6, 7
-
-
-class Sensor(NamedTuple):
-    """Data is ``[track or 1, step or 1, number]``. A pose sensor has no anchors, and uses the first four."""
-
-    parameters: Array
-    information: Array
-    valid: Array
-    kinds: Array  # for a pose sensor, whether its matrix is information
-    anchor_index: Array
-    panel_index: Array
-    anchors: Array
-    panels: Array
-    gates: Array  # by degrees of freedom
-    narrowest_gates: Array
-    cores: Array
-    precision: Array
-    clock_at: int
-    bias_at: int
-    loss: int
-    max_iterations: int
-    tolerance: float
-    clutter_density: float  # 0 for none
-
-
-class Room(NamedTuple):
-    state: State
-    prior: Array  # the predicted covariance
-    correction: Array
-    previous: Array
-    gain: Array
-    pose: Array
-    information: Array
-    predicted: Array
-    geometry: Array
-    residual: Array
-    jacobian: Array
-    spread: Array  # [7, 7]
-    measured: Array  # [link, candidate, 7]
-    roots: Array  # [link, candidate, 7, 7]
-    sizes: Array  # [link, candidate, 2]: log-determinant and rank
-    rows: Array  # [7, 8]
-
-    @classmethod
-    def empty(cls, size: int, links: int, candidates: int) -> "Room":
-        paths = links, candidates
-        shapes = (size, size), size, size, size, 7, 49, 7, (7, 6), 7, (7, 6), (7, 7)
-        return cls(
-            State.empty(size),
-            *[np.zeros(shape) for shape in (*shapes, (*paths, 7), (*paths, 7, 7), (*paths, 2), (7, 8))],
-        )
-
-
-@routine
-def _link_of(sensor: Sensor, track: int, step: int, link: int) -> tuple[int, int, int]:
-    """The anchor, the panel, and the place of the link's bias."""
-    anchor, panel = (
-        int(entry(sensor.anchor_index, track, step)[link]),
-        int(entry(sensor.panel_index, track, step)[link]),
-    )
-    anchor, panel = min(max(anchor, 0), len(sensor.anchors) - 1), min(max(panel, 0), len(sensor.panels) - 1)
-    return anchor, panel, sensor.bias_at + anchor * len(sensor.panels) + panel if sensor.bias_at >= 0 else -1
-
-
-@routine
-def _offset(values: Array, clock: int, bias: int) -> float:
-    return (values[clock] if clock >= 0 else 0.0) + (values[bias] if bias >= 0 else 0.0)
-
-
-@routine
-def _along(row: Array, values: Array, clock: int, bias: int) -> float:
-    total = row[_OFFSET] * _offset(values, clock, bias)
-    for i in range(6):
-        total += row[i] * values[i]
-    return total
-
-
-@routine
-def _times_covariance(row: Array, covariance: Array, clock: int, bias: int, result: Array) -> None:
-    result[:] = 0.0
-    for i in range(6):
-        add_row(result, row[i], covariance[i])
-    for place in (clock, bias):
-        if place >= 0:
-            add_row(result, row[_OFFSET], covariance[place])
-
-
-@routine
-def _variance_between(first: Array, second: Array, covariance: Array, clock: int, bias: int) -> float:
-    total = 0.0
-    for i in range(6):
-        total += first[i] * _along(second, covariance[i], clock, bias)
-    for place in (clock, bias):
-        if place >= 0:
-            total += first[_OFFSET] * _along(second, covariance[place], clock, bias)
-    return total
-
-
-@routine
-def _whiten(room: Room, root: Array, rank: int) -> float:
-    """Fill the rows from the residual and its Jacobian; give the squared error."""
-    squared = 0.0
-    for k in range(rank):
-        row = room.rows[k]
-        row[:] = 0.0
-        row[_OFFSET] = root[k, 0]
-        for i in range(7):
-            if root[k, i] != 0:
-                row[_VALUE] += root[k, i] * room.residual[i]
-                for j in range(6):
-                    row[j] += root[k, i] * room.jacobian[i, j]
-        squared += row[_VALUE] ** 2
-    return squared
-
-
-@routine
-def _absorb(room: Room, rank: int, weight: float, clock: int, bias: int) -> tuple[float, float]:
-    """Kalman updates from the rows; give what they add to the NIS and to the log-determinant."""
-    covariance, gain, nis, determinant = room.state.covariance, room.gain, 0.0, 1.0
-    for k in range(rank):
-        row = room.rows[k]
-        _times_covariance(row, covariance, clock, bias, gain)
-        variance = 1 / weight + _along(row, gain, clock, bias)
-        surprise = row[_VALUE] - _along(row, room.correction, clock, bias)
-        add_row(room.correction, surprise / variance, gain)
-        for i in range(len(gain)):
-            add_row(covariance[i], -gain[i] / variance, gain)
-        nis, determinant = nis + surprise**2 / variance, determinant * variance * weight
-    return nis, math.log(determinant)
 
 
 @routine
@@ -165,9 +45,9 @@ def update_from_pose(room: Room, sensor: Sensor, track: int, step: int, score: A
     stages.local((room.state.pose, entry(sensor.parameters, track, step)), (room.residual[1:], room.geometry))
     for axis in range(6):
         room.jacobian[axis + 1, axis] = 1.0
-    _whiten(room, root, int(size[1]))
+    whiten(room, root, int(size[1]))
     room.correction[:] = 0.0
-    nis, log_det = _absorb(room, int(size[1]), 1.0, -1, -1)
+    nis, log_det = absorb(room, int(size[1]), 1.0, -1, -1)
     score[0], score[1], score[2] = -(nis + log_det - size[0] + size[1] * LOG_2PI) / 2, nis, size[1]
     correct(room.state, room.correction)
 
@@ -215,7 +95,7 @@ def _linearize(
         kinds = entry(sensor.kinds, track, step)[2 * (link * room.sizes.shape[1] + candidate) :]
         stages.path_residual((measured, kinds, room.predicted, room.geometry), (room.residual, room.jacobian))
     room.residual[0] -= offset
-    return _whiten(room, room.roots[link, candidate], int(room.sizes[link, candidate, 1]))
+    return whiten(room, room.roots[link, candidate], int(room.sizes[link, candidate, 1]))
 
 
 @routine
@@ -224,12 +104,12 @@ def _innovation_size(room: Room, rank: int, clock: int, bias: int) -> tuple[floa
     rows, spread, nis, determinant = room.rows, room.spread, 0.0, 1.0
     for i in range(rank):
         for j in range(i + 1):
-            spread[i, j] = (i == j) + _variance_between(rows[i], rows[j], room.prior, clock, bias)
+            spread[i, j] = (i == j) + variance_between(rows[i], rows[j], room.prior, clock, bias)
     for k in range(rank):
-        nis, determinant = nis + rows[k, _VALUE] ** 2 / spread[k, k], determinant * spread[k, k]
+        nis, determinant = nis + rows[k, VALUE] ** 2 / spread[k, k], determinant * spread[k, k]
         for i in range(k + 1, rank):
             factor = spread[i, k] / spread[k, k]
-            rows[i, _VALUE] -= factor * rows[k, _VALUE]
+            rows[i, VALUE] -= factor * rows[k, VALUE]
             for j in range(k + 1, i + 1):
                 spread[i, j] -= factor * spread[j, k]
     return nis, math.log(determinant)
@@ -256,7 +136,7 @@ def _on_wrong_side(room: Room, sensor: Sensor, track: int, step: int, link: int,
 def _associate(room: Room, sensor: Sensor, track: int, step: int, link: int, report: Array) -> float:
     """Choose a link's candidate and fill in its report; give the cost of a rejection."""
     candidates, clock = room.sizes.shape[1], sensor.clock_at
-    anchor, panel, bias = _link_of(sensor, track, step, link)
+    anchor, panel, bias = link_of(sensor, track, step, link)
     for candidate in range(candidates):
         _read_path(room, sensor, track, step, link, candidate)
     stages.predict_link(
@@ -264,8 +144,8 @@ def _associate(room: Room, sensor: Sensor, track: int, step: int, link: int, rep
     )
     by_range = room.rows[0]
     copy(room.geometry[0], by_range)
-    by_range[_OFFSET] = 1.0
-    predicted_variance = _variance_between(by_range, by_range, room.prior, clock, bias)
+    by_range[OFFSET] = 1.0
+    predicted_variance = variance_between(by_range, by_range, room.prior, clock, bias)
 
     wrong_side, undercut, ranges, too_long = False, False, 0, 0
     best_cost, nearest, rejection_cost = np.inf, np.inf, 0.0
@@ -273,7 +153,7 @@ def _associate(room: Room, sensor: Sensor, track: int, step: int, link: int, rep
         rank = int(room.sizes[link, candidate, 1])
         if rank == 0:
             continue
-        _linearize(room, sensor, track, step, link, candidate, _offset(room.state.mean, clock, bias))
+        _linearize(room, sensor, track, step, link, candidate, range_offset(room.state.mean, clock, bias))
         nis, log_det = _innovation_size(room, rank, clock, bias)
         volume, penalty = log_det - room.sizes[link, candidate, 0] + rank * LOG_2PI, 0.0
         variance = _range_variance(room, sensor, track, step, link, candidate)
@@ -324,7 +204,7 @@ def _to_correction_axes(room: Room, rank: int, clock: int, bias: int) -> None:
         for i in range(6):
             add_row(turned, row[i], room.state.by_pose[i])
         copy(turned, row)
-        row[_VALUE] += _along(row, room.previous, clock, bias)
+        row[VALUE] += along(row, room.previous, clock, bias)
 
 
 @routine
@@ -347,17 +227,17 @@ def update_from_paths(
             candidate = int(reports[link, CHOICE])
             if candidate < 0:
                 continue
-            anchor, panel, bias = _link_of(sensor, track, step, link)
+            anchor, panel, bias = link_of(sensor, track, step, link)
             rank = int(room.sizes[link, candidate, 1])
             stages.predict_link(
                 (room.pose, sensor.anchors[anchor], sensor.panels[panel]), (room.predicted, room.geometry)
             )
-            offset = _offset(state.mean, clock, bias) + _offset(room.previous, clock, bias)
+            offset = range_offset(state.mean, clock, bias) + range_offset(room.previous, clock, bias)
             squared = _linearize(room, sensor, track, step, link, candidate, offset)
             squared = squared if iteration else reports[link, LINK_NIS]
             loss, weight = _robust_loss(sensor.loss, squared, sensor.cores[rank])
             _to_correction_axes(room, rank, clock, bias)
-            link_nis, log_det = _absorb(room, rank, weight, clock, bias)
+            link_nis, log_det = absorb(room, rank, weight, clock, bias)
             cost += log_det + loss - weight * squared - room.sizes[link, candidate, 0] + rank * LOG_2PI
             nis, dof, reports[link, WEIGHT] = nis + link_nis, dof + rank, weight
         score[0], score[1], score[2] = -(nis + cost) / 2, nis, dof
@@ -381,7 +261,7 @@ def count_misses(sensor: Sensor, track: int, step: int, reports: Array, missed: 
             against + contradicts,
         )
         if reports[link, REJECTED]:
-            anchor = _link_of(sensor, track, step, link)[0]
+            anchor = link_of(sensor, track, step, link)[0]
             first_anchor, several = anchor, several or (first_anchor >= 0 and anchor != first_anchor)
     if against >= max(agreeing, 1) or (used == 0 and several):
         return missed + 1
