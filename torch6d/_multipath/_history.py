@@ -13,7 +13,7 @@ from torch6d._multipath._motion import Motion
 from torch6d._multipath._paths import Path
 from torch6d._multipath._state import WAVEFRONT_STATES, State
 from torch6d._multipath._update import absorb_, fit, trials
-from torch6d._multipath._wavefronts import DIRECT, KNOWN, SINGLE, STRAY
+from torch6d._multipath._wavefronts import DIRECT, KNOWN, SINGLE, SIZE, STRAY
 from torch6d.filters import Diagnostics
 
 
@@ -88,7 +88,7 @@ def smooth(
                 updated, path, label.slot, trial, fit(updated, device, path, only, label.slot, trial).step
             )
             if label.kind >= SINGLE:  # the slot's new wavefront says nothing of its old one
-                lasts[-WAVEFRONT_STATES:].view(-1, 5)[label.slot] = False
+                lasts[-WAVEFRONT_STATES:].view(-1, SIZE)[label.slot] = False
         steps.append(
             (state, predicted, torch.block_diag(jacobian[0], eye(WAVEFRONT_STATES, dt))[lasts], lasts)
         )

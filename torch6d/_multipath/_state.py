@@ -10,14 +10,16 @@ import torch
 from torch import Tensor
 
 from torch6d._linalg import block_diagonal, eye, symmetrize
-from torch6d._multipath._wavefronts import CLOCK, Device
+from torch6d._multipath._wavefronts import CLOCK, SIZE, Device
 from torch6d.filters import Belief
 from torch6d.lie import _se3 as se3
 from torch6d.lie import _so3 as so3
 
 # The last slot holds a wavefront just for its own update, when all others are in use.
 SLOTS = 12
-WAVEFRONT_STATES = 5 * SLOTS
+WAVEFRONT_STATES = SIZE * SLOTS
+# A clock's bias follows the pose and the twist.
+CLOCK_STATE = 12
 
 
 class State(NamedTuple):
@@ -72,20 +74,20 @@ class State(NamedTuple):
 
     @property
     def wavefronts(self) -> Tensor:
-        return self.mean[:, -WAVEFRONT_STATES:].unflatten(-1, (SLOTS, 5))
+        return self.mean[:, -WAVEFRONT_STATES:].unflatten(-1, (SLOTS, SIZE))
 
     @property
     def has_clock(self) -> bool:
         return "clock" in dict(self.sizes)
 
     def columns(self, slot: Tensor) -> Tensor:
-        """``[n, 12]``: the places of what a path depends on. The clock follows the pose and the twist."""
-        wavefront = self.mean.shape[-1] + 5 * (slot[:, None] - SLOTS) + slot.new_tensor(range(5))
-        return torch.cat([slot.new_tensor([*range(6), 12]).expand(len(slot), -1), wavefront], -1)
+        """``[n, 12]``: the places of what a path depends on. Without a clock, its column has no effect."""
+        wavefront = self.mean.shape[-1] + SIZE * (slot[:, None] - SLOTS) + slot.new_tensor(range(SIZE))
+        return torch.cat([slot.new_tensor([*range(6), CLOCK_STATE]).expand(len(slot), -1), wavefront], -1)
 
     def device(self, local: Tensor | None = None) -> Device:
         """At the mean, or at values ``[n, 12]`` of the ``columns``."""
-        values, clock = (self.mean, self.mean[:, 12]) if local is None else (local, local[:, CLOCK])
+        values, clock = (self.mean, self.mean[:, CLOCK_STATE]) if local is None else (local, local[:, CLOCK])
         turn = values[:, 3:6]
         by_turn = so3.left_jacobian(-turn)
         rotation = so3.matrix(self.orientation) @ (eye(3, turn) + so3.hat(turn) @ by_turn.mT)

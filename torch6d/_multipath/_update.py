@@ -9,13 +9,14 @@ from torch import Tensor
 from torch6d._linalg import cholesky, diagonal, dot, log_det, matvec, whiten
 from torch6d._multipath._memory import Labels, Memory
 from torch6d._multipath._paths import Path
-from torch6d._multipath._state import WAVEFRONT_STATES, State
+from torch6d._multipath._state import CLOCK_STATE, WAVEFRONT_STATES, State
 from torch6d._multipath._wavefronts import (
     CLOCK,
     COLUMNS,
     DIRECT,
     KNOWN,
     SINGLE,
+    SIZE,
     STRAY,
     WAVEFRONT,
     Device,
@@ -44,8 +45,8 @@ def within_reach(state: State, memory: Memory, device: Device, path: Path) -> Te
     offset, variances = device.event(path)[:, None] - memory.origin, diagonal(state.covariance)
     lengths = front_at(state.wavefronts, offset).length + device.clock[:, None]
     variance = variances[:, :3].sum(-1) + variances[:, 3:6].sum(-1) * dot(path.panel, path.panel)
-    variance = variance + variances[:, 12] * state.has_clock + 1 / path.whitener[:, 0].square().sum()
-    by_rate = variances[:, -WAVEFRONT_STATES:][:, 4::5] * offset[..., 3].square()
+    variance = variance + variances[:, CLOCK_STATE] * state.has_clock + 1 / path.whitener[:, 0].square().sum()
+    by_rate = variances[:, -WAVEFRONT_STATES:][:, SIZE - 1 :: SIZE] * offset[..., 3].square()
     return (lengths - path.targets[0]).square() <= _GATE_SIGMAS**2 * (variance[:, None] + by_rate)
 
 

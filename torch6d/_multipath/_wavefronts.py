@@ -19,6 +19,7 @@ from torch6d.radio import angles_from_direction, direction_from_angles
 
 # What a path may be: the direct one, a known wavefront, or a new one that has bounced once or anyhow.
 DIRECT, KNOWN, SINGLE, STRAY = range(4)
+SIZE = 5
 # The columns of a path's Jacobian are position, turn, clock and wavefront.
 COLUMNS, CLOCK, WAVEFRONT = 12, 6, slice(7, 12)
 # A new wavefront's source is taken to lie at least this far (m) from the receiver.

@@ -116,6 +116,6 @@ def track_reflections(
     ]
     if moves[variant]:
         notes.append(
-            "The reflections fit moving reflectors best, and then say little about the device's motion."
+            "The reflections fit moving reflectors best, and among those the covariances may be too small."
         )
     return Result(direct.time_ns, filtered, smoothed, {}, "reference", notes), rows[variant]
