@@ -141,7 +141,8 @@ def test_on_direct_paths_it_is_the_plain_filter_and_smoother(monkeypatch, absent
     found = track_multipath(prior[None], measurement, tracker.update.layout, at_rest(layer), dt, True)
     for ours, theirs in zip(found, (plain, tracker.smooth(plain, dt=dt)), strict=False):
         same_pose(ours.pose, theirs.pose, 5e-8)
-        close(torch.linalg.solve(theirs.covariance, ours.covariance), eye(), 3e-3)
+        whitener = torch.linalg.cholesky(theirs.covariance).inverse()
+        close(whitener @ ours.covariance @ whitener.mT, eye(), 1e-3)
     close(found[0].nis, plain.nis, 1e-3)
 
 
