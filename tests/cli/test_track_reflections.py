@@ -82,6 +82,11 @@ def test_auto_takes_reflections_for_long_steps_or_gaps(walk, dt, gap, option, ex
     assert ("reflections_used" in found["diagnostics"]) == expected
 
 
+@pytest.mark.parametrize("option", [("--gate", 0.99), ("--loss", "huber")])
+def test_auto_keeps_the_direct_filter_for_its_options(walk, option):
+    assert walk(*option, steps=12) == walk(*option, "--reflections", "ignore", steps=12)
+
+
 def test_a_single_epoch(walk):
     assert rmse(walk("--reflections", "use", "--smooth", gaps=[], steps=1)) < 1
 

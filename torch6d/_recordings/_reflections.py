@@ -58,6 +58,8 @@ def _may_hide_gaps(recording: Recording) -> bool:
 def wants_reflections(recording: Recording, direct: Result, options: Options) -> bool:
     if options.reflections != "auto":
         return options.reflections == "use"
+    if (options.gate, options.loss) != (Options.gate, Options.loss):  # they would have no effect
+        return False
     has_gaps = _may_hide_gaps(recording) or _longest_gap(direct.filtered, recording.dt) >= _LONG_GAP
     if not (has_gaps and _has_wavefronts(recording)):
         return False
