@@ -18,7 +18,7 @@ class Path:
     """Its five numbers are range, then azimuth and elevation of departure and of arrival."""
 
     time: float  # s
-    link: int  # anchor · panels + panel
+    link: int  # as ``Layout.link_index`` gives it
     place: tuple[int, int]  # the link and the candidate, as the measurement orders them
     measured: tuple[bool, ...]  # [5]
     targets: Tensor  # [5], with the angles as seen in ``frames``
@@ -79,7 +79,7 @@ def split_paths(measurement: ChannelMeasurement, layout: Layout, dt: Tensor) -> 
     whiteners = cholesky(information + torch.diag_embed(~measured)).mT * measured[:, None]
 
     frames = towards @ so3.matrix(ends[..., 3:]).mT
-    names = (measurement.anchor * layout.panels + measurement.panel)[epoch, link].tolist()
+    names = layout.link_index(measurement)[epoch, link].tolist()
     times = dt.cumsum(0).tolist()
     found: list[list[Path]] = [[] for _ in range(len(valid))]
     for row, (step, *place) in enumerate(places.mT.tolist()):

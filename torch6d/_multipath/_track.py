@@ -37,7 +37,7 @@ def track_multipath(
     """
     with unchecked(), torch.inference_mode():
         epochs = split_paths(measurement, layout, dt)
-        first = start(priors, motion, layout.anchors * layout.panels)
+        first = start(priors, motion, layout.links)
         history = run_filter(first, epochs, motion, dt)
         lineage = likeliest(history)
         filtered = [mixture(epoch, lineage.variant) for epoch in history]

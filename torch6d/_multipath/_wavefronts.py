@@ -21,7 +21,7 @@ from torch6d.radio import angles_from_direction, direction_from_angles
 DIRECT, KNOWN, SINGLE, STRAY = range(4)
 SIZE = 5
 # The columns of a path's Jacobian are position, turn, clock and wavefront.
-COLUMNS, CLOCK, WAVEFRONT = 12, 6, slice(7, 12)
+COLUMNS, CLOCK, WAVEFRONT = 7 + SIZE, 6, slice(7, 7 + SIZE)
 # A new wavefront's source is taken to lie at least this far (m) from the receiver.
 _NEAREST_SOURCE = 1.0
 
@@ -67,9 +67,9 @@ def _wavefront(length: Tensor, arrival: Tensor, curvature: Tensor) -> Tensor:
     return torch.stack([length, *angles_from_direction(arrival), curvature, 0 * length], -1)
 
 
-def direct_wavefront(path: Path, device: Device) -> Tensor:
+def _direct_wavefront(path: Path, receiver: Tensor) -> Tensor:
     """With its origin at the receiver."""
-    back = path.anchor - device.receiver(path)
+    back = path.anchor - receiver
     distance = back.norm(dim=-1).clamp(min=COINCIDENT)
     return _wavefront(distance, back, 1 / distance)
 
@@ -97,9 +97,10 @@ def linearize(
 
     Geometry gives the departure of a ``DIRECT`` or ``SINGLE`` path; for the others ``departure`` is taken.
     """
-    is_direct, columns, receiver = pad_right(kind == DIRECT, 1), eye(COLUMNS, origin), device.receiver(path)
-    wavefront = torch.where(is_direct, direct_wavefront(path, device), wavefront)
-    offset = torch.where(is_direct, 0.0, device.event(path) - origin)
+    is_direct, columns, event = pad_right(kind == DIRECT, 1), eye(COLUMNS, origin), device.event(path)
+    receiver = event[:, :3]
+    wavefront = torch.where(is_direct, _direct_wavefront(path, receiver), wavefront)
+    offset = torch.where(is_direct, 0.0, event - origin)
     length, arrival, spread = front_at(wavefront, offset)
     offset, age = offset[:, :3], offset[:, 3:]
 

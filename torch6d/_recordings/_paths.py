@@ -91,7 +91,7 @@ class _Trials:
 
     def range_biases(self, best: Tensor, merit: float) -> Tensor | None:
         """The spread of each link's range bias, if having them raises the merit."""
-        links, measurement = self.update.layout.anchors * self.update.layout.panels, self.measurement(best)
+        links, measurement = self.update.layout.links, self.measurement(best)
         weights = measurement.information[..., 0, 0][measurement.valid]
         if not (1 < links <= _MOST_BIASES and (weights > 0).any()):
             return None

@@ -115,8 +115,7 @@ class ChannelUpdate(nn.Module):
     def _check(self, belief: Belief, measurement: ChannelMeasurement, name: str = "measurement") -> None:
         self.layout.check(name, measurement)
         check_alike(name, measurement.parameters, "belief", belief.joint_covariance)
-        links = self.layout.anchors * self.layout.panels
-        for state, size in (("range_bias", links), ("clock", 2)):
+        for state, size in (("range_bias", self.layout.links), ("clock", 2)):
             if state in belief.states and belief.state(state).shape[-1] != size:
                 raise ValueError(f"the belief's state {state!r} must have size {size}")
 
@@ -124,7 +123,7 @@ class ChannelUpdate(nn.Module):
         """``[..., link, extras]``: which extra states add to each link's range."""
         places, like = belief.states, belief.joint_covariance
         axes = torch.arange(6, like.shape[-1], device=like.device)
-        link = (measurement.anchor * self.layout.panels + measurement.panel)[..., None]
+        link = self.layout.link_index(measurement)[..., None]
         rows = torch.zeros_like(link == axes)
         if "clock" in places:
             rows = rows | (axes == places["clock"].start)

@@ -2,7 +2,7 @@
 
 import pypose as pp
 import torch
-from torch import nn
+from torch import Tensor, nn
 
 from torch6d._checks import checking_values
 from torch6d.lie import Poses
@@ -26,6 +26,14 @@ class Layout(nn.Module):
         at_origin = wrap(torch.eye(7, dtype=like.dtype, device=like.device)[6:])
         self.panel_poses = _held("panel_poses", at_origin if panel_poses is None else panel_poses)
         self.anchors, self.panels = len(like), len(self.panel_poses.initial)
+
+    @property
+    def links(self) -> int:
+        return self.anchors * self.panels
+
+    def link_index(self, measurement: ChannelMeasurement) -> Tensor:
+        """``[..., link]``: each measured link's place among all pairs of anchor and panel."""
+        return measurement.anchor * self.panels + measurement.panel
 
     def check(self, name: str, measurement: object) -> None:
         if not isinstance(measurement, ChannelMeasurement):

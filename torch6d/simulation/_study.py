@@ -74,8 +74,12 @@ class Study:
         return self.bounds["posterior"].runs
 
 
+def _is_shared() -> bool:
+    return distributed.is_available() and distributed.is_initialized()
+
+
 def _from_every_process(study: Study | None) -> list[Study]:
-    if not (distributed.is_available() and distributed.is_initialized()):
+    if not _is_shared():
         return [study] if study else []
     states: list[Any] = [None] * distributed.get_world_size()
     distributed.all_gather_object(states, study and study._state())
@@ -113,8 +117,7 @@ def run_study(
         raise ValueError(f"runs must be at most {MAX_RUNS:,}, got {runs:,}")
     if learned is not None:
         scenario = scenario.replace(unknown_velocity=isinstance(learned.motion, ConstantVelocity))
-    is_shared = distributed.is_available() and distributed.is_initialized()
-    rank, ranks = (distributed.get_rank(), distributed.get_world_size()) if is_shared else (0, 1)
+    rank, ranks = (distributed.get_rank(), distributed.get_world_size()) if _is_shared() else (0, 1)
     evaluate, steps = _SOURCES[source]
     usual = max(1, min(steps // scenario.steps, -(-runs // ranks)))
     chunk = usual if chunk_runs is None else check_count("chunk_runs", chunk_runs)
