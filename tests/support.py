@@ -9,6 +9,7 @@ import numpy as np
 import pypose as pp
 import pytest
 import torch
+from torch.utils import _pytree as pytree
 
 import torch6d as t6
 from torch6d import lie
@@ -51,6 +52,15 @@ def random_covariance(*batch, scale=0.1, size=6):
 def close(actual, expected, tolerance=1e-9):
     actual, expected = (torch.as_tensor(v, dtype=torch.float64) for v in (actual, expected))
     torch.testing.assert_close(actual, expected.expand_as(actual), atol=tolerance, rtol=tolerance)
+
+
+def same_numbers(actual, expected, tolerance=1e-7):
+    """For nested lists and mappings, such as metrics: floats agree to a tolerance, and all else exactly."""
+    (found, layout), (wanted, wanted_layout) = pytree.tree_flatten(actual), pytree.tree_flatten(expected)
+    assert layout == wanted_layout
+    assert found == [
+        pytest.approx(value, rel=tolerance) if type(value) is float else value for value in wanted
+    ]
 
 
 def same_pose(actual, expected, tolerance=1e-9):

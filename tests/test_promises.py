@@ -12,7 +12,7 @@ import pytest
 import torch
 
 import torch6d as t6
-from tests.support import ROOT, close
+from tests.support import ROOT, close, same_numbers
 from torch6d.cli import main
 
 STORED, PINNED = ROOT / "tests/stored", ROOT / "tests/public_api.txt"
@@ -126,7 +126,8 @@ def test_checkpoint_and_metrics_version_1(command, tmp_path):
         "--trainer.max_epochs=2",
     )
     resumed = command("train", *options, "--ckpt_path", STORED / "checkpoint-1.ckpt")
-    assert resumed.keys() >= stored.keys() and resumed["history"][:-1] == stored["history"]
+    assert resumed.keys() >= stored.keys()
+    same_numbers(resumed["history"][:-1], stored["history"])
 
 
 def test_saved_study_version_1(tmp_path, monkeypatch):

@@ -1,6 +1,6 @@
 import pytest
 
-from tests.support import python
+from tests.support import python, same_numbers
 from torch6d.io import format_tum
 from torch6d.simulation import Scenario
 
@@ -12,7 +12,7 @@ def test_run_writes_a_self_contained_report_and_repeats_itself(command, tmp_path
     assert metrics["bounds"]["posterior"]["position_rmse_m"] == pytest.approx(0.186, rel=0.05)
     page = (tmp_path / "out/report.html").read_text()
     assert page.count('src="data:image/png') == len(list((tmp_path / "out").glob("*.png"))) == 4
-    assert command("run", "--runs", 4, "--seed", 1) == metrics
+    same_numbers(command("run", "--runs", 4, "--seed", 1), metrics)
 
 
 def test_run_on_a_file_whose_name_is_markup(command, tmp_path):

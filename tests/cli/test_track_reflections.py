@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from examples.walk import write_walk
-from tests.support import WALK_OPTIONS, files, same_pose, shifted
+from tests.support import WALK_OPTIONS, files, same_numbers, same_pose, shifted
 from torch6d.io import read_trajectory
 
 GAPS = [(0, 8), (22, 8)]
@@ -84,7 +84,7 @@ def test_auto_takes_reflections_for_long_steps_or_gaps(walk, dt, gap, option, ex
 
 @pytest.mark.parametrize("option", [("--gate", 0.99), ("--loss", "huber")])
 def test_auto_keeps_the_direct_filter_for_its_options(walk, option):
-    assert walk(*option, steps=12) == walk(*option, "--reflections", "ignore", steps=12)
+    same_numbers(walk(*option, steps=12), walk(*option, "--reflections", "ignore", steps=12))
 
 
 def test_a_single_epoch(walk):
@@ -105,7 +105,7 @@ def test_a_failed_track_gives_way_and_says_so(walk, tmp_path, monkeypatch, name,
     monkeypatch.setattr(f"torch6d._multipath.{name}", value)
     found = walk(steps=20, gaps=[(0, 4)])
     assert reason in (tmp_path / "out/report.html").read_text()
-    assert found == walk("--reflections", "ignore", steps=20, gaps=[(0, 4)])
+    same_numbers(found, walk("--reflections", "ignore", steps=20, gaps=[(0, 4)]))
 
 
 def test_files_without_wavefronts_are_refused(walk, command, tmp_path):

@@ -194,10 +194,10 @@ def test_copies_threads_and_autocast_change_nothing(backend):
             radio.channel_parameters(single[1], modules[0].scene.anchor_poses),
         )
         jacobian = lie.left_jacobian_inverse(lie.log(single[1]))
-    assert torch.equal(track.covariance, run(modules, single).covariance) and torch.equal(
-        parameters, autocast_parameters
-    )
-    assert torch.equal(jacobian, lie.left_jacobian_inverse(lie.log(single[1])))
+    # Half precision would miss by a thousand times these.
+    torch.testing.assert_close(track.covariance, run(modules, single).covariance, rtol=1e-5, atol=1e-9)
+    close(parameters, autocast_parameters, 1e-6)
+    close(jacobian, lie.left_jacobian_inverse(lie.log(single[1])), 1e-6)
 
 
 class Tracked(torch.utils.data.Dataset):

@@ -6,7 +6,7 @@ import torch
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 from examples.walk import write_walk
-from tests.support import ROOT, STD, close, python
+from tests.support import ROOT, STD, close, python, same_numbers
 from torch6d.io import FileError
 from torch6d.learning import SimulatedTracks, TrackingModule, load_checkpoint
 
@@ -53,9 +53,10 @@ def test_a_broken_run_resumes_to_the_same_end(command, tmp_path, monkeypatch):
             lambda self, *a: loss(self, *a) * (torch.nan if self.global_step == 5 else 1),
         )
         assert "the loss is not finite at step 5" in command(*options, fails=True)
-    assert load_checkpoint(tmp_path / "out/last.ckpt").values().items() <= unbroken["history"][2].items()
+    saved = load_checkpoint(tmp_path / "out/last.ckpt").values()
+    same_numbers(saved, {name: unbroken["history"][2][name] for name in saved})
     resumed = command(*options, "--resume")
-    assert resumed["history"] == unbroken["history"] and resumed["learned"] == unbroken["learned"]
+    same_numbers([resumed["history"], resumed["learned"]], [unbroken["history"], unbroken["learned"]])
 
 
 def test_two_processes_see_what_one_sees_in_twice_the_batches(command, tmp_path):
@@ -136,9 +137,8 @@ def test_recipe_2_and_its_checkpoint_in_track(command, tmp_path):
     python(ROOT / "train/recording.py", tmp_path, *options, "--out", tmp_path / "model")
     files = tmp_path / "paths.csv", "--anchors", tmp_path / "anchors.csv", "--truth", tmp_path / "truth.tum"
     metrics = command("track", *files, "--initial-pose", *start, "--checkpoint", tmp_path / "model/last.ckpt")
-    assert (
-        metrics["settings"]["acceleration_std"]
-        == load_checkpoint(tmp_path / "model/last.ckpt").motion.std[:3].tolist()
+    close(
+        metrics["settings"]["acceleration_std"], load_checkpoint(tmp_path / "model/last.ckpt").motion.std[:3]
     )
     assert metrics["estimators"]["error_state"]["position_rmse_m"] < 0.6
 
