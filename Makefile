@@ -1,23 +1,33 @@
 PYTHON ?= python3
 BIN := .venv/bin
-READY := .venv/.ready
+INSTALL := $(BIN)/pip install --quiet --constraint constraints.txt torch==2.13.0 --editable
 
-.PHONY: run test lint setup
+.PHONY: run test lint cuda setup
 
-run: $(READY)
+run: .venv/.package
 	$(BIN)/torch6d run
 
-test: $(READY)
+test: .venv/.tools
 	$(BIN)/pytest -n 2 -q
 
-lint: $(READY)
+lint: .venv/.tools
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 
-setup: $(READY)
+cuda: .venv/.package
+	$(BIN)/python -m benchmarks.cuda_build results/cuda
 
-$(READY): pyproject.toml constraints.txt
+setup: .venv/.tools
+
+$(BIN)/pip:
+	@$(PYTHON) -c 'import sys; sys.exit(None if sys.version_info >= (3, 11) else "torch6d needs Python 3.11 or later, and $(PYTHON) is %d.%d; name another, as in: make PYTHON=python3.11" % sys.version_info[:2])'
 	$(PYTHON) -m venv .venv
-	$(BIN)/pip install --quiet --constraint constraints.txt torch==2.13.0 --editable ".[train,dev]"
+
+.venv/.package: pyproject.toml constraints.txt | $(BIN)/pip
+	$(INSTALL) .
 	touch $@
+
+.venv/.tools: pyproject.toml constraints.txt | $(BIN)/pip
+	$(INSTALL) ".[train,dev]"
+	touch .venv/.package $@

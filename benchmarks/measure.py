@@ -39,7 +39,7 @@ def measure(name: str, tracks: int, steps: int, *, cold: bool = False, **options
     """
     request = json.dumps({"name": name, "tracks": tracks, "steps": steps, **options})
     with tempfile.TemporaryDirectory() as empty:
-        caches = {"NUMBA_CACHE_DIR": empty, "TORCHINDUCTOR_CACHE_DIR": empty} if cold else {}
+        caches = {"WARP_CACHE_PATH": empty, "TORCHINDUCTOR_CACHE_DIR": empty} if cold else {}
         done = subprocess.run(
             [sys.executable, "-m", "benchmarks.measure", request],
             env=os.environ | caches,
@@ -52,7 +52,7 @@ def measure(name: str, tracks: int, steps: int, *, cold: bool = False, **options
     return json.loads(done.stdout.splitlines()[-1])
 
 
-def _resident_mb(field: str) -> float:
+def resident_mb(field: str) -> float:
     status = Path("/proc/self/status")
     match = re.search(rf"{field}:\s*(\d+)", status.read_text()) if status.exists() else None
     return int(match[1]) / 1024 if match else float("nan")
@@ -62,7 +62,7 @@ def _forget_peak() -> float:
     """Give the memory in use, and start a new peak from it."""
     if Path("/proc/self/clear_refs").exists():
         Path("/proc/self/clear_refs").write_text("5")
-    return _resident_mb("VmRSS")
+    return resident_mb("VmRSS")
 
 
 def _measure_here(
@@ -92,10 +92,10 @@ def _measure_here(
         work = partial(getattr(import_module(f"benchmarks.{module}"), function), **options)(problem, backward)
     before, start = _forget_peak(), time.perf_counter()
     answer = np.array(work()[:8])
-    first, peak = time.perf_counter() - start, _resident_mb("VmHWM") - before
+    first, peak = time.perf_counter() - start, resident_mb("VmHWM") - before
     before = _forget_peak()
     work()
-    later = _resident_mb("VmHWM") - before
+    later = resident_mb("VmHWM") - before
     sample = answer[:, -1] if answer.ndim == 3 else answer
     return {
         "ns": best_seconds(work, budget_s) * 1e9 / tracks / steps,

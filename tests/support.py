@@ -152,3 +152,20 @@ def python(*arguments):
     )
     assert done.returncode == 0, done.stderr
     return done.stdout
+
+
+class Compass(torch.nn.Module):
+    def __init__(self):
+        super().__init__()
+        self.north = torch.nn.Parameter(tensor([0.4, 0, -0.9]))
+        self.log_std = torch.nn.Parameter(tensor([-2, -2.2, -1.8]))
+
+    def forward(self, state, measurement):
+        return measurement.field - state.rotation.mT @ self.north, self.log_std.exp()
+
+
+def wheels(state, control, dt):
+    """Speed and turn rate, and a slope that slows the device."""
+    speed, turn = control.rates * dt
+    zero = 0 * speed
+    return torch.stack([speed * (1 - state.rotation[2, 0]), zero, zero, zero, zero, turn]), 0.05 * dt.sqrt()

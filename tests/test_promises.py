@@ -77,8 +77,8 @@ def test_every_public_name_is_in_the_reference():
 
 def test_imports_go_one_way():
     order = [
+        "_engine",
         "lie",
-        "kernels",
         "radio",
         "estimation",
         "filters",
@@ -91,7 +91,7 @@ def test_imports_go_one_way():
         "cli",
     ]
     for rank, package in enumerate(order):
-        for file in (ROOT / "torch6d" / package).glob("*.py"):
+        for file in (ROOT / "torch6d" / package).rglob("*.py"):
             modules = {
                 node.module
                 for node in ast.walk(ast.parse(file.read_text()))
@@ -148,6 +148,13 @@ def test_pickled_track_version_1():
     track = torch.load(STORED / "track-1.pt", weights_only=True)
     close(track.position, [[0.5, 1, 1.5]])
     assert track.state("twist").shape == (1, 6) and track.nis.item() == pytest.approx(7)
+
+
+def test_pickled_layers_of_release_0_1():
+    saved = torch.load(STORED / "layers-1.pt", weights_only=False)
+    assert saved["trackers"][0].update[0].update.narrowest_gate == pytest.approx(0.9)
+    for tracker, (inputs, expected) in zip(saved["trackers"], saved["calls"], strict=True):
+        close(tracker(*inputs, dt=0.5).position, expected, 1e-8)
 
 
 if __name__ == "__main__":

@@ -2,10 +2,11 @@
 
 import math
 import warnings
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
 from numbers import Integral, Real
+from typing import Any, TypeVar
 
 import torch
 from torch import Tensor
@@ -15,6 +16,7 @@ UNIT_TOLERANCE = 1e-2
 SYMMETRY_TOLERANCE = 1e-2
 FLOAT32_REACH_M = 1e4
 
+_Function = TypeVar("_Function", bound=Callable[..., Any])
 _skipping: ContextVar[bool] = ContextVar("skipping_value_checks", default=False)
 
 
@@ -24,6 +26,9 @@ def unchecked() -> Iterator[None]:
 
     A bad value then gives meaningless results in its own track, and only there.
     """
+    if torch.compiler.is_compiling():
+        yield
+        return
     token = _skipping.set(True)
     try:
         yield
@@ -33,6 +38,30 @@ def unchecked() -> Iterator[None]:
 
 def checking_values() -> bool:
     return not torch.compiler.is_compiling() and not _skipping.get()
+
+
+def constant_when_compiled(function: _Function) -> _Function:
+    """``torch.compiler.assume_constant_result``, which would import the compiler, and that takes seconds."""
+    function._dynamo_marked_constant = True  # type: ignore[attr-defined]
+    return function
+
+
+def holds_anywhere(mask: Tensor) -> bool:
+    """Under ``vmap``, in any of the calls."""
+    return not mask.is_meta and bool(torch.func.debug_unwrap(mask).any())
+
+
+def can_stop_early(done: Tensor) -> bool:
+    """Whether all are done, where asking is free. Elsewhere the masked steps run on and change nothing."""
+    if torch.compiler.is_compiling() or torch.jit.is_tracing() or type(done) is not Tensor or not done.is_cpu:
+        return False
+    return not holds_anywhere(~done)
+
+
+def first_index(mask: Tensor) -> str:
+    """For a message; under ``vmap``, among the dimensions of all the calls."""
+    index = torch.func.debug_unwrap(mask).nonzero()[0].tolist()
+    return str(index) if index else ""
 
 
 def is_transformed() -> bool:
@@ -91,9 +120,8 @@ def require(name: str, good: Tensor, complaint: str, where: Tensor | None = None
     """Raise for the first entry that is not ``good``, among those that ``where`` selects."""
     if where is not None:
         good = good | ~where
-    if not good.is_meta and not bool(good.all()):
-        index = (~good).nonzero()[0].tolist()
-        raise ValueError(f"{name}{index if index else ''} {complaint}")
+    if not torch.compiler.is_compiling() and holds_anywhere(~good):
+        raise ValueError(f"{name}{first_index(~good)} {complaint}")
 
 
 def require_finite(name: str, value: Tensor, event_dims: int, where: Tensor | None = None) -> None:
@@ -103,18 +131,32 @@ def require_finite(name: str, value: Tensor, event_dims: int, where: Tensor | No
     require(name, good, "is not finite (NaN or infinity)", where)
 
 
+def is_unit(vector: Tensor) -> Tensor:
+    return (vector.detach().square().sum(-1) - 1).abs() <= UNIT_TOLERANCE
+
+
+def is_finite(vector: Tensor) -> Tensor:
+    return (vector.detach().abs() < math.inf).all(-1)
+
+
+def is_sound_pose(pose: Tensor) -> Tensor:
+    """Whether ``require_pose`` would pass without a warning."""
+    reach = FLOAT32_REACH_M if pose.dtype == torch.float32 else math.inf
+    return is_unit(pose[..., 3:]) & (pose[..., :3].abs() < reach).all(-1)
+
+
 def require_pose(name: str, pose: Tensor, where: Tensor | None = None) -> None:
     require_finite(name, pose, 1, where)
-    unit = (pose.detach()[..., 3:].square().sum(-1) - 1).abs() <= UNIT_TOLERANCE
-    require(name, unit, "does not hold a unit quaternion; the order is [tx ty tz qx qy qz qw]", where)
+    complaint = "does not hold a unit quaternion; the order is [tx ty tz qx qy qz qw]"
+    require(name, is_unit(pose[..., 3:]), complaint, where)
     warn_if_coarse(name, pose, where)
 
 
 def warn_if_coarse(name: str, pose: Tensor, where: Tensor | None = None) -> None:
-    if pose.dtype != torch.float32 or pose.is_meta:
+    if pose.dtype != torch.float32 or torch.compiler.is_compiling():
         return
     far = (pose.detach()[..., :3].abs() > FLOAT32_REACH_M).any(-1)
-    if (far if where is None else far & where).any():
+    if holds_anywhere(far if where is None else far & where):
         message = f"{name} lies over {FLOAT32_REACH_M:,.0f} m from the origin, where float32 cannot hold millimetres"
         warnings.warn(f"{message}; use float64 or a nearer origin", RuntimeWarning, stacklevel=2)
 
@@ -124,22 +166,31 @@ def semidefinite_slack(dtype: torch.dtype) -> float:
     return 1e-5 if dtype == torch.float32 else 1e-9
 
 
+def _symmetric_and_positive(matrix: Tensor, slack: float, allow_singular: bool) -> tuple[Tensor, Tensor]:
+    diagonal = matrix.diagonal(dim1=-2, dim2=-1).abs()
+    floor = (slack * diagonal).sum(-1, keepdim=True) + torch.finfo(matrix.dtype).tiny ** 0.5
+    spread = SYMMETRY_TOLERANCE * (diagonal + floor)
+    symmetric = (matrix - matrix.mT).square().tril(-1) <= (spread[..., None] * spread[..., None, :]).tril(-1)
+    matrix = (matrix + matrix.mT) / 2
+    if allow_singular:
+        matrix = matrix + torch.diag_embed(floor.expand_as(diagonal))
+    return symmetric.flatten(-2).all(-1), torch.linalg.cholesky_ex(matrix).info == 0
+
+
+def is_positive(matrix: Tensor, allow_singular: bool = False) -> Tensor:
+    """Whether ``require_positive`` would pass, up to the matrix's own precision."""
+    symmetric, positive = _symmetric_and_positive(matrix, semidefinite_slack(matrix.dtype), allow_singular)
+    return symmetric & positive & is_finite(matrix.diagonal(dim1=-2, dim2=-1))
+
+
 def require_positive(
     name: str, matrix: Tensor, where: Tensor | None = None, *, allow_singular: bool = False
 ) -> None:
     require_finite(name, matrix, 2, where)
     slack = semidefinite_slack(matrix.dtype)
-    matrix = matrix.detach().double()
-    diagonal = matrix.diagonal(dim1=-2, dim2=-1).abs()
-    floor = slack * diagonal.sum(-1, keepdim=True) + 1e-150
-    spread = (diagonal + floor).sqrt()
-    symmetric = (matrix - matrix.mT).abs() <= SYMMETRY_TOLERANCE * spread[..., None] * spread[..., None, :]
-    require(name, symmetric.flatten(-2).all(-1), "is not symmetric", where)
-    matrix = (matrix + matrix.mT) / 2
-    if allow_singular:
-        matrix = matrix + torch.diag_embed(floor.expand_as(diagonal))
-    kind = "semi-definite" if allow_singular else "definite"
-    require(name, torch.linalg.cholesky_ex(matrix).info == 0, f"is not positive {kind}", where)
+    symmetric, positive = _symmetric_and_positive(matrix.detach().double(), slack, allow_singular)
+    require(name, symmetric, "is not symmetric", where)
+    require(name, positive, f"is not positive {'semi-definite' if allow_singular else 'definite'}", where)
 
 
 def check_count(name: str, value: int, *, least: int = 1) -> int:
@@ -159,6 +210,13 @@ def check_positive(name: str, value: float, *, allow_zero: bool = False) -> floa
     return float(value)
 
 
-def check_choice(name: str, value: object, choices: Sequence[str]) -> None:
+def check_probability(name: str, value: float) -> float:
+    if not isinstance(value, Real) or not 0 < value < 1:
+        raise ValueError(f"{name} must be a probability between 0 and 1, or None, got {value!r}")
+    return value
+
+
+def check_choice(name: str, value: str, choices: Sequence[str]) -> str:
     if value not in choices:
         raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}, got {value!r}")
+    return value

@@ -1,5 +1,6 @@
 """Small batched matrix routines. None of them waits for the device."""
 
+import math
 from collections.abc import Callable
 from functools import wraps
 from typing import NamedTuple, ParamSpec, TypeVar
@@ -11,6 +12,7 @@ from torch6d._checks import broadcast_batches
 
 # Pivots below this many machine epsilons of their block's trace are rounding, not information.
 RANK_EPSILONS = 32
+LOG_2PI = math.log(2 * math.pi)
 
 _Arguments = ParamSpec("_Arguments")
 _Result = TypeVar("_Result")
@@ -47,7 +49,9 @@ def outer(a: Tensor, b: Tensor) -> Tensor:
 
 
 def cross(a: Tensor, b: Tensor) -> Tensor:
-    return torch.linalg.cross(*torch.broadcast_tensors(a, b))
+    return (
+        torch.linalg.cross(a, b) if a.ndim == b.ndim else torch.linalg.cross(*torch.broadcast_tensors(a, b))
+    )
 
 
 def diagonal(matrix: Tensor) -> Tensor:
@@ -58,8 +62,14 @@ def symmetrize(matrix: Tensor) -> Tensor:
     return (matrix + matrix.mT) / 2
 
 
+def mirror(matrix: Tensor) -> Tensor:
+    """For a product that is symmetric but for rounding. A kernel then computes only its lower triangle."""
+    lower = torch.ones(matrix.shape[-2:], dtype=torch.bool, device=matrix.device).tril()
+    return torch.where(lower, matrix, matrix.mT)
+
+
 def sandwich(transform: Tensor, matrix: Tensor) -> Tensor:
-    return symmetrize(transform @ matrix @ transform.mT)
+    return mirror(transform @ symmetrize(matrix) @ transform.mT)
 
 
 def join(parts: list[Tensor], dim: int, event_dims: int) -> Tensor:
@@ -73,9 +83,10 @@ def block_matrix(rows: list[list[Tensor]]) -> Tensor:
 
 
 def cholesky(matrix: Tensor) -> Tensor:
-    """The lower factor; NaN for a matrix that has none, so that its batch mates go on."""
+    """The lower factor. Its last entry is NaN for a matrix that has none, so that its batch mates go on."""
     factor, failed = torch.linalg.cholesky_ex(matrix)
-    return torch.where(failed[..., None, None] == 0, factor, torch.nan)
+    last = eye(matrix.shape[-1], matrix)[-1] > 0
+    return torch.where((failed[..., None, None] != 0) & outer(last, last), torch.nan, factor)
 
 
 def whiten(factor: Tensor, columns: Tensor) -> Tensor:
@@ -84,7 +95,9 @@ def whiten(factor: Tensor, columns: Tensor) -> Tensor:
 
 def log_det(factor: Tensor) -> Tensor:
     """Log-determinant of ``factor @ factor.mT``."""
-    return 2 * diagonal(factor).log().sum(-1)
+    roots = torch.nn.functional.pad(diagonal(factor), (0, factor.shape[-1] % 2), value=1.0)
+    # Logarithms are slow, and a product of two roots overflows no sooner than the matrix.
+    return 2 * (roots[..., ::2] * roots[..., 1::2]).log().sum(-1)
 
 
 def inverse_from_factor(factor: Tensor) -> Tensor:
@@ -126,7 +139,9 @@ def pivoted_root(matrix: Tensor, scale: Tensor) -> PivotedRoot:
         keep = largest > threshold
         choice = ((axes == index) & keep).to(matrix.dtype)
         column = matvec(matrix, choice) * free
-        column = column * torch.where(keep, dot(column, choice)[..., None], 1.0).rsqrt()
+        column = torch.where(
+            keep, column * torch.where(keep, dot(column, choice)[..., None], 1.0).rsqrt(), 0.0
+        )
         matrix = matrix - outer(column, column)
         free = free - choice
         columns.append(column)
@@ -134,16 +149,21 @@ def pivoted_root(matrix: Tensor, scale: Tensor) -> PivotedRoot:
     return PivotedRoot(torch.stack(columns, -1), torch.cat(kept, -1), free)
 
 
+def log_det_of_root(root: Tensor, kept: Tensor) -> Tensor:
+    """The log of the product of the non-zero eigenvalues of ``root @ root.mT``."""
+    total = torch.zeros_like(root[..., 0, 0])
+    for keep in kept.unbind(-1):  # Gram-Schmidt: the root's Gram matrix has that determinant
+        column, root = root[..., 0], root[..., 1:]
+        length = torch.where(keep, dot(column, column), 1.0)
+        root = root - outer(column, matvec(root.mT, column) / length[..., None])
+        total = total + torch.where(keep, length.log(), 0.0)
+    return total
+
+
 def log_pseudo_det(matrix: Tensor, blocks: tuple[int, ...] = (3, 3)) -> tuple[Tensor, Tensor]:
     """The log of the product of the non-zero eigenvalues, and their number."""
     root, kept, _ = pivoted_root(matrix, block_scale(matrix, blocks))
-    total = torch.zeros_like(root[..., 0, 0])
-    for index in range(matrix.shape[-1]):  # Gram-Schmidt: the root's Gram matrix has that determinant
-        column, root = root[..., 0], root[..., 1:]
-        length = torch.where(kept[..., index], dot(column, column), 1.0)
-        root = root - outer(column, matvec(root.mT, column) / length[..., None])
-        total = total + length.log()
-    return total, kept.sum(-1).to(matrix.dtype)
+    return log_det_of_root(root, kept), kept.sum(-1).to(matrix.dtype)
 
 
 def generalized_inverse(information: Tensor, blocks: tuple[int, ...] = (3, 3)) -> tuple[Tensor, Tensor]:

@@ -1,5 +1,6 @@
 """The base of every bundle of tensors that shares batch dimensions."""
 
+import ast
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, ClassVar, Self
 
@@ -30,11 +31,24 @@ class Record:
         def flatten(record: Record) -> tuple[list[Any], Any]:
             return list(record._plain_fields().values()), (tuple(record._fields), record._static)
 
+        def flatten_with_keys(record: Record) -> tuple[list[Any], Any]:
+            values, context = flatten(record)
+            return list(zip(map(pytree.GetAttrKey, record._fields), values, strict=True)), context
+
         def unflatten(values: Any, context: Any) -> Record:
             return cls._build(dict(zip(context[0], values, strict=True)), context[1])
 
         torch.serialization.add_safe_globals([cls])
-        pytree.register_pytree_node(cls, flatten, unflatten)
+        pytree.register_pytree_node(
+            cls,
+            flatten,
+            unflatten,
+            # For torch.export, which names its inputs and saves their structure.
+            flatten_with_keys_fn=flatten_with_keys,
+            serialized_type_name=f"{cls.__module__}.{cls.__qualname__}",
+            to_dumpable_context=repr,
+            from_dumpable_context=ast.literal_eval,
+        )
         default_collate_fn_map[cls] = lambda batch, *, collate_fn_map=None: cls.stack(batch)
 
     @classmethod

@@ -7,6 +7,9 @@ import torch
 import torch6d as t6
 from tests.support import STD, close, eye, randn, random_problem
 from torch6d import lie
+from torch6d.filters._backends._execute import _as_arguments
+from torch6d.filters._backends._fused import plan_filter
+from torch6d.filters._inputs import Inputs
 
 VALID = torch.tensor([[True, False, True], [True, True, False]])
 
@@ -98,9 +101,9 @@ def test_the_paths_agree_on_every_gradient(update):
     "update", [t6.ErrorStateUpdate(), t6.FusionUpdate(tolerance=1e-12, max_iterations=60)]
 )
 def test_second_derivatives_on_the_reference_path(update, scale):
-    def outputs(start, increments, seen, prior_root, noise_root, std, backend="reference"):
+    def outputs(start, increments, seen, prior_root, noise_root, std):
         measurement = t6.PoseMeasurement(lie.exp(seen), positive(noise_root), valid=VALID)
-        track = t6.Tracker(t6.Odometry(std), update, backend)(
+        track = t6.Tracker(t6.Odometry(std), update, "reference")(
             t6.Belief(lie.exp(start), positive(prior_root)), measurement, lie.exp(increments)
         )
         return torch.cat(
@@ -109,44 +112,30 @@ def test_second_derivatives_on_the_reference_path(update, scale):
 
     inputs = leaves(scale)
     assert torch.autograd.gradgradcheck(outputs, inputs, fast_mode=True)
-    (first,) = torch.autograd.grad(outputs(*inputs, "auto").sum(), inputs[-1], create_graph=True)
-    with pytest.raises(RuntimeError, match="no second derivatives"):
-        first.sum().backward()
 
 
-@pytest.mark.parametrize("method", [0, 1])
-def test_the_operator_passes_opcheck(method):
+@pytest.mark.parametrize("update", [t6.ErrorStateUpdate(), t6.FusionUpdate()])
+def test_the_operator_passes_opcheck(update):
     prior, measured, noise, increments = random_problem()
-    tensors = (
-        prior.pose.tensor()[:, None],
-        prior.covariance.view(3, 1, 36),
-        increments.tensor(),
-        1e-3 * eye().view(1, 1, 36),
-        measured.tensor(),
-        noise.flatten(-2),
-    )
+    inputs = Inputs.read(prior, t6.PoseMeasurement(measured, noise), increments, None, None)
+    text, tensors, *sizes = _as_arguments(plan_filter(t6.Odometry(STD), update, inputs).plan)
     arguments = (
-        *[value.clone().requires_grad_() for value in tensors],
-        torch.ones(1, 1, 1, dtype=torch.bool),
-        [False],
-        3,
-        6,
-        method,
-        1e-8,
-        20,
+        text,
+        [value.detach().clone().requires_grad_(value.numel() > 0) for value in tensors],
+        *sizes,
+        False,
     )
-    assert set(torch.library.opcheck(torch.ops.torch6d.pose_filter, arguments).values()) == {"SUCCESS"}
+    assert set(torch.library.opcheck(torch.ops.torch6d.filter, arguments).values()) == {"SUCCESS"}
 
 
-def test_auto_trains_on_the_fused_path_and_warns_of_an_unconverged_fusion():
-    prior, measured, noise, increments = random_problem()
-    tracker, inputs = (
-        t6.Tracker(t6.Odometry(STD, True), t6.FusionUpdate(max_iterations=1)),
-        (prior, t6.PoseMeasurement(measured, noise), increments),
-    )
-    assert tracker.choose_backend(*inputs).backend == "fused"
-    with pytest.warns(RuntimeWarning, match="did not converge"):
-        tracker(*inputs)
+def test_auto_trains_fused_and_an_unconverged_fusion_has_the_reference_s_gradient():
+    prior, measured, noise, increments = random_problem(scale=0.5)
+    inputs, found = (prior, t6.PoseMeasurement(measured, noise), increments), []
+    for backend, expected in (("auto", "fused"), ("reference", "reference")):
+        tracker = t6.Tracker(t6.Odometry(STD, True), t6.FusionUpdate(max_iterations=1), backend)
+        assert tracker.choose_backend(*inputs).backend == expected
+        found.append(torch.autograd.grad(tracker(*inputs).position.sum(), tracker.parameters())[0])
+    close(*found)
 
 
 def test_forward_mode_is_not_dropped_by_a_kernel():

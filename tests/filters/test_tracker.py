@@ -38,7 +38,7 @@ def test_a_users_own_layer_and_measurement():
     close(tracker(*inputs).position, places)
     assert tracker.choose_backend(*inputs) == (
         "reference",
-        "no kernel holds Odometry with SnapToPosition on these inputs",
+        "no kernel holds SnapToPosition",
     )
     with pytest.raises(ValueError, match="backend='fused' cannot run"):
         t6.Tracker(t6.Odometry(STD), SnapToPosition(), "fused")(*inputs)

@@ -13,7 +13,7 @@ from torch6d._multipath._paths import Path
 from torch6d._multipath._state import State, with_wavefronts
 from torch6d._multipath._update import absorb_, fit, trials, within_reach
 from torch6d.filters import Belief
-from torch6d.filters._prediction import augmented
+from torch6d.filters._layers import augmented
 
 
 class Epoch(NamedTuple):

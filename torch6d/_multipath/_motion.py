@@ -9,8 +9,8 @@ from torch import Tensor, nn
 from torch6d._linalg import diagonal, eye, outer, sandwich
 from torch6d._multipath._state import SLOTS, WAVEFRONT_STATES, State
 from torch6d._record import pad_right
+from torch6d.filters._backends._reference import predict_with_jacobian
 from torch6d.filters._chains import flatten_layers
-from torch6d.filters._smoother import predict_with_jacobian
 from torch6d.lie import _so3 as so3
 
 # Each manoeuvre: whether the velocity, the heading and the turn rate jump, and how often in a second.

@@ -7,10 +7,11 @@ from torch import Tensor
 
 from torch6d._linalg import cholesky, diagonal, eye, matvec
 from torch6d._record import pad_right
-from torch6d._rules import ELEVATION, POLE_GUARD, SPHERE
 from torch6d.lie import _so3 as so3
 from torch6d.radio import ChannelMeasurement, angles_from_direction
+from torch6d.radio._kinds import ELEVATION, SPHERE
 from torch6d.radio._layout import Layout
+from torch6d.radio._residuals import POLE_GUARD
 
 
 @dataclass(frozen=True)

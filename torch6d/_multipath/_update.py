@@ -6,7 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torch6d._linalg import cholesky, diagonal, dot, log_det, matvec, whiten
+from torch6d._linalg import LOG_2PI, cholesky, diagonal, dot, log_det, matvec, whiten
 from torch6d._multipath._memory import Labels, Memory
 from torch6d._multipath._paths import Path
 from torch6d._multipath._state import CLOCK_STATE, WAVEFRONT_STATES, State
@@ -24,7 +24,6 @@ from torch6d._multipath._wavefronts import (
     linearize,
     new_wavefront,
 )
-from torch6d._rules import LOG_2PI
 
 # New paths spread evenly over this much range (m), and of each azimuth and elevation (rad).
 _SPREADS = 20.0, 2 * math.pi, 1.0, 2 * math.pi, 1.0

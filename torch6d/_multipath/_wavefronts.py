@@ -13,9 +13,9 @@ from torch import Tensor
 from torch6d._linalg import dot, eye, outer
 from torch6d._multipath._paths import Path
 from torch6d._record import pad_right
-from torch6d._rules import COINCIDENT
 from torch6d.lie import _so3 as so3
 from torch6d.radio import angles_from_direction, direction_from_angles
+from torch6d.radio._geometry import COINCIDENT
 
 # What a path may be: the direct one, a known wavefront, or a new one that has bounced once or anyhow.
 DIRECT, KNOWN, SINGLE, STRAY = range(4)

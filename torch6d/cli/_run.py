@@ -61,6 +61,11 @@ def _powers(first: float, last: float, step: float) -> list[float]:
 )
 @options.power_option("Each anchor's transmit power.")
 @click.option("--runs", type=click.IntRange(1, MAX_RUNS), default=100, help="Monte Carlo runs.")
+@click.option(
+    "--chunk-runs",
+    type=click.IntRange(1, MAX_RUNS),
+    help="How many runs to hold in memory at once; a GPU wants many.  [default: by the route's length]",
+)
 @click.option("--unknown-velocity", is_flag=True, help="Track without odometry.")
 @click.option("--blockage", type=options.Finite(0, 1), help="The share of links with no path.")
 @click.option(
@@ -101,6 +106,7 @@ def run(
     source: str,
     power_dbm: float | None,
     runs: int,
+    chunk_runs: int | None,
     unknown_velocity: bool,
     blockage: float | None,
     outliers: float | None,
@@ -168,6 +174,7 @@ def run(
                     seed=seed,
                     learned=learned,
                     device=place,
+                    chunk_runs=chunk_runs,
                     state_dir=states,
                     progress=progress,
                 )

@@ -1,19 +1,21 @@
 """From received samples to paths."""
 
 import math
+from typing import Any, ClassVar
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from torch6d._checks import check_count, check_positive, checking_values
 from torch6d._linalg import diagonal, eye, full_precision
-from torch6d._rules import COSINES, SIDED_COSINES, SPHERE
+from torch6d._options import Configurable
 from torch6d.estimation._esprit import in_front
 from torch6d.estimation._path_search import LinkSearch
 from torch6d.radio import Beams, ChannelMeasurement, IQMeasurement, Scene
 from torch6d.radio._arrays import grid_of, planar_ends
 from torch6d.radio._geometry import Link
 from torch6d.radio._iq import check_iq
+from torch6d.radio._kinds import COSINES, SIDED_COSINES, SPHERE
 from torch6d.radio._signal import path_amplitude
 
 _SAMPLES_AT_ONCE = 400_000
@@ -23,7 +25,17 @@ _ALIAS_SIGMAS = 4.0
 _GAIN_MATCH_DB, _GAIN_MARGIN_DB = 6.0, 12.0
 
 
-class ChannelEstimator(nn.Module):
+def _check_false_alarm(name: str, value: float) -> float:
+    if not 0 < value <= 1:
+        raise ValueError(f"{name} must be above 0 and at most 1, got {value!r}")
+    return value
+
+
+def _check_reach(name: str, value: float | None) -> float:
+    return math.inf if value in (None, math.inf) else check_positive(name, value)  # type: ignore[arg-type]
+
+
+class ChannelEstimator(Configurable):
     """Finds the paths in an ``IQMeasurement``, as the candidates of a ``ChannelMeasurement``.
 
     ESPRIT separates the delays. Each path's directions then come from beamspace ESPRIT for DFT beams, or
@@ -41,6 +53,12 @@ class ChannelEstimator(nn.Module):
         clock_bias: whether ranges carry an unknown offset, so that gains cannot be judged by them.
     """
 
+    _OPTIONS: ClassVar = {
+        "max_paths": check_count,
+        "false_alarm": _check_false_alarm,
+        "max_range_m": _check_reach,
+    }
+
     def __init__(
         self,
         scene: Scene,
@@ -51,12 +69,10 @@ class ChannelEstimator(nn.Module):
         clock_bias: bool = False,
     ) -> None:
         super().__init__()
-        if not 0 < false_alarm <= 1:
-            raise ValueError(f"false_alarm must be above 0 and at most 1, got {false_alarm!r}")
         if scene.subcarriers < 2:
             raise ValueError("a delay needs at least two subcarriers")
-        self.scene, self.max_paths, self.false_alarm = scene, check_count("max_paths", max_paths), false_alarm
-        self.max_range_m = math.inf if max_range_m is None else check_positive("max_range_m", max_range_m)
+        self.scene, self.max_paths, self.false_alarm = scene, max_paths, false_alarm
+        self.max_range_m: Any = max_range_m
         self.clock_bias = clock_bias
 
     @torch.no_grad()

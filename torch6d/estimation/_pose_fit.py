@@ -12,8 +12,8 @@ from torch6d._linalg import (
     matvec,
 )
 from torch6d._record import pad_right
-from torch6d._rules import COSINES
 from torch6d.lie import _se3 as se3
+from torch6d.radio._kinds import COSINES
 from torch6d.radio._residuals import Paths, linearize, take_candidate
 from torch6d.radio._robust import CORE_LEVEL, chi_square_limits, limit_for, robust_loss
 

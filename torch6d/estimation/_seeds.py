@@ -6,10 +6,10 @@ import torch
 from torch import Tensor
 
 from torch6d._linalg import cross, diagonal, eye
-from torch6d._rules import COSINES, ELEVATION
 from torch6d.lie import _se3 as se3
 from torch6d.lie import _so3 as so3
 from torch6d.radio._geometry import tangent_basis
+from torch6d.radio._kinds import COSINES, ELEVATION
 from torch6d.radio._residuals import Paths
 
 _MOST_LINKS = 4

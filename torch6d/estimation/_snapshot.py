@@ -1,8 +1,11 @@
 """The maximum-likelihood pose from one epoch's channel parameters."""
 
+from functools import partial
+from typing import ClassVar
+
 import pypose as pp
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from torch6d._checks import check_choice, check_count, checking_values
 from torch6d._linalg import (
@@ -12,8 +15,8 @@ from torch6d._linalg import (
     generalized_inverse,
     matvec,
 )
+from torch6d._options import Configurable
 from torch6d._record import pad_right
-from torch6d._rules import LOSSES
 from torch6d.estimation._pose_fit import PoseProblem
 from torch6d.estimation._seeds import level, seed_poses
 from torch6d.estimation._snapshot_result import Snapshot
@@ -22,7 +25,8 @@ from torch6d.lie import _se3 as se3
 from torch6d.radio import ChannelMeasurement
 from torch6d.radio._information import chain
 from torch6d.radio._layout import Layout
-from torch6d.radio._robust import chi_square_limits, limit_for, robust_loss
+from torch6d.radio._residuals import on_wrong_side
+from torch6d.radio._robust import LOSSES, chi_square_limits, limit_for, robust_loss
 
 # A second solution is a twin if its χ² is within this of the best: odds of about 1 in 100.
 _TWIN_MARGIN = 9.0
@@ -34,7 +38,7 @@ _HELD_INFORMATION = 1e6
 _LINKS_AT_ONCE = 2048
 
 
-class SnapshotEstimator(nn.Module):
+class SnapshotEstimator(Configurable):
     """The maximum-likelihood pose from a ``ChannelMeasurement`` ``[...]``, with no initial guess.
 
     Of a link's candidates it weighs the first four that could be the shortest. It descends from several
@@ -48,6 +52,9 @@ class SnapshotEstimator(nn.Module):
         loss: ``"none"``, ``"huber"`` or ``"cauchy"``, which discounts links that have no direct path.
     """
 
+    _OPTIONS: ClassVar = {"loss": partial(check_choice, choices=LOSSES), "max_iterations": check_count}
+    _FIXED = ("anchor_poses", "panel_poses")
+
     def __init__(
         self,
         anchor_poses: pp.LieTensor | Poses,
@@ -60,15 +67,18 @@ class SnapshotEstimator(nn.Module):
         max_iterations: int = 30,
     ) -> None:
         super().__init__()
-        check_choice("loss", loss, LOSSES)
-        if height is not None and not planar:
-            raise ValueError("height needs planar=True")
         self.layout = Layout(anchor_poses, panel_poses)
         self.clock_bias, self.planar, self.height = clock_bias, planar, height
-        self.loss, self.max_iterations = loss, check_count("max_iterations", max_iterations)
+        self.loss, self.max_iterations = loss, max_iterations
+        self._check_height()
+
+    def _check_height(self) -> None:
+        if self.height is not None and not self.planar:
+            raise ValueError("height needs planar=True")
 
     @full_precision
     def forward(self, measurement: ChannelMeasurement) -> Snapshot:
+        self._check_height()
         self.layout.check("measurement", measurement)
         if checking_values():
             measurement._validate("measurement")
@@ -133,7 +143,8 @@ class SnapshotEstimator(nn.Module):
         poses, biases, fit = problem.descend(torch.take_along_dim(seeds, roll, 0)[0], self.max_iterations)
 
         tracks = torch.arange(poses.shape[1], device=poses.device)
-        wrong_side = problem.paths.on_wrong_side(problem.residuals(poses, biases)[0][..., None, :])
+        residuals = problem.residuals(poses, biases)[0][..., None, :]
+        wrong_side = on_wrong_side(problem.paths.parameters, problem.paths.kind, residuals)
         cost = fit.cost + _WRONG_SIDE_COST * wrong_side.sum((-2, -1))
         lowest, best = cost.min(0)
         gap = se3.local(poses[best, tracks], poses)

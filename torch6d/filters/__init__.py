@@ -1,19 +1,22 @@
 """Beliefs, prediction and update layers, and the tracker that runs them over time."""
 
-from torch6d.filters._backend import BackendChoice
+from torch6d.filters import _moved  # noqa: F401
 from torch6d.filters._belief import Belief, Diagnostics, Track
-from torch6d.filters._calibration import Calibration
 from torch6d.filters._chains import PredictionChain, UpdateChain
-from torch6d.filters._channel_update import ChannelUpdate
-from torch6d.filters._direct_update import DirectUpdate
-from torch6d.filters._euler import EulerUpdate
-from torch6d.filters._extra_states import Clock, RandomWalk
 from torch6d.filters._increment import Increment
 from torch6d.filters._measurement import Measurement, PoseMeasurement
-from torch6d.filters._motion import ConstantVelocity, Odometry
-from torch6d.filters._pose_updates import ErrorStateUpdate, FusionUpdate
-from torch6d.filters._reacquire import Reacquire
-from torch6d.filters._tracker import Tracker
+from torch6d.filters._motion import Clock, ConstantVelocity, MotionPrediction, Odometry, RandomWalk
+from torch6d.filters._sensors import (
+    Calibration,
+    ChannelUpdate,
+    DirectUpdate,
+    ErrorStateUpdate,
+    EulerUpdate,
+    FusionUpdate,
+    Reacquire,
+    SensorUpdate,
+)
+from torch6d.filters._tracker import BackendChoice, Tracker
 
 __all__ = [
     "BackendChoice",
@@ -29,11 +32,13 @@ __all__ = [
     "FusionUpdate",
     "Increment",
     "Measurement",
+    "MotionPrediction",
     "Odometry",
     "PoseMeasurement",
     "PredictionChain",
     "RandomWalk",
     "Reacquire",
+    "SensorUpdate",
     "Track",
     "Tracker",
     "UpdateChain",

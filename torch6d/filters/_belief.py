@@ -11,7 +11,7 @@ from torch6d._checks import check_alike, check_real, require_finite, require_pos
 from torch6d._linalg import block_diagonal, diagonal, eye, join, sandwich
 from torch6d._record import Bundle, Record
 from torch6d.lie import _se3 as se3
-from torch6d.lie._boundary import check_pose, unwrap, wrap
+from torch6d.lie._boundary import check_pose, restored, unwrap, wrap
 
 
 class Belief(Record):
@@ -37,7 +37,10 @@ class Belief(Record):
 
     def __init__(self, pose: pp.LieTensor, covariance: Tensor) -> None:
         check_alike(
-            "covariance", check_real("covariance", covariance, 6, 6), "pose", check_pose("pose", pose)
+            "covariance",
+            check_real("covariance", covariance, 6, 6),
+            "pose",
+            check_pose("pose", pose := restored(pose)),
         )
         self._fields = {"pose": pose, "covariance": covariance}
         _ = self.batch_shape
@@ -119,6 +122,18 @@ class Belief(Record):
     def twin(self) -> "Belief | None":
         """A second hypothesis that ``Reacquire`` is carrying, if any; equal to this one where there is none."""
         return self._fields.get("twin")
+
+    def _require_size(self, name: str, size: int) -> None:
+        if name in self.states and self.state(name).shape[-1] != size:
+            raise ValueError(f"the belief's state {name!r} must have size {size}")
+
+    def _ensure_state(self, name: str, std: Tensor) -> "Belief":
+        """With a state that starts at zero, unless it is there already."""
+        self._require_size(name, std.shape[-1])
+        if name in self.states:
+            return self
+        std = std.to(self.joint_covariance)
+        return self.with_state(name, std.new_zeros(std.shape[-1]), std.square().diag_embed())
 
     def _alone(self) -> "Belief":
         return self._replace(twin=None) if "twin" in self._fields else self

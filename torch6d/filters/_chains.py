@@ -7,7 +7,7 @@ from torch import Tensor, nn
 
 from torch6d.filters._belief import Belief, Diagnostics, as_diagnostics
 from torch6d.filters._increment import Increments
-from torch6d.filters._prediction import augmented
+from torch6d.filters._layers import augmented, check_values
 
 
 class _Chain(nn.ModuleList):
@@ -45,12 +45,23 @@ class UpdateChain(_Chain):
     Log-likelihood and NIS are summed, and each layer's own diagnostics are ``layer_0``, ``layer_1``, …
     """
 
-    def forward(self, belief: Belief, measurements: Sequence[Any]) -> tuple[Belief, Diagnostics]:
+    def _pairs(self, measurements: Any) -> list[tuple[Any, Any]]:
         if not isinstance(measurements, list | tuple) or len(measurements) != len(self):
             raise ValueError(f"measurements must be a list of {len(self)}, one for each layer of the chain")
-        reports: dict[str, Any] = {}
-        for index, (layer, measurement) in enumerate(zip(self, measurements, strict=True)):
+        return list(zip(self, measurements, strict=True))
+
+    def _check_values(self, measurements: Any, name: str) -> None:
+        for index, (layer, measurement) in enumerate(self._pairs(measurements)):
+            check_values(layer, measurement, f"{name}[{index}]")
+
+    def forward(self, belief: Belief, measurements: Sequence[Any]) -> tuple[Belief, Diagnostics]:
+        reports = []
+        for layer, measurement in self._pairs(measurements):
             belief, report = layer(belief, measurement)
-            reports[f"layer_{index}"] = as_diagnostics(report)
-        totals: Any = [sum(report[name] for report in reports.values()) for name in ("log_likelihood", "nis")]
-        return belief, Diagnostics(*totals, **reports)
+            reports.append(as_diagnostics(report))
+        return belief, chained(reports)
+
+
+def chained(reports: Sequence[Diagnostics]) -> Diagnostics:
+    totals: Any = [sum([report[name] for report in reports]) for name in ("log_likelihood", "nis")]
+    return Diagnostics(*totals, **{f"layer_{index}": report for index, report in enumerate(reports)})

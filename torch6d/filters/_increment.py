@@ -7,7 +7,8 @@ from torch import Tensor
 
 from torch6d._checks import check_alike, check_real, require_pose, require_positive
 from torch6d._record import Record
-from torch6d.lie._boundary import check_pose, plain_pose, unwrap, wrap
+from torch6d.filters._measurement import Measurement
+from torch6d.lie._boundary import check_pose, plain_pose, restored, unwrap, wrap
 
 
 class Increment(Record):
@@ -22,20 +23,13 @@ class Increment(Record):
 
     def __init__(self, pose: pp.LieTensor, covariance: Tensor) -> None:
         check_alike(
-            "covariance", check_real("covariance", covariance, 6, 6), "pose", check_pose("pose", pose)
+            "covariance",
+            check_real("covariance", covariance, 6, 6),
+            "pose",
+            check_pose("pose", pose := restored(pose)),
         )
         self._fields = {"pose": pose, "covariance": covariance}
         _ = self.batch_shape
-
-    @classmethod
-    def _read(cls, name: str, value: Any, like: Tensor) -> "Increment | None":
-        """From either form that a user may pass, with the pose made plain."""
-        if value is None:
-            return None
-        fields = value._fields if isinstance(value, Increment) else {"pose": value}
-        pose = unwrap(fields["pose"]) if isinstance(value, Increment) else plain_pose(name, value)
-        check_alike(name, pose, "the belief", like)
-        return cls._build({**fields, "pose": pose})
 
     @property
     def pose(self) -> pp.LieTensor:
@@ -49,14 +43,27 @@ class Increment(Record):
     def _pose(self) -> Tensor:
         return unwrap(self._fields["pose"])
 
-    def _as_given(self) -> "pp.LieTensor | Increment":
-        """A LieTensor again if that is all it holds, for a layer of the user's."""
-        return self.pose if self.covariance is None else self
-
     def _validate(self, name: str) -> None:
         require_pose(name, self._pose)
         if self.covariance is not None:
             require_positive(f"{name}.covariance", self.covariance, allow_singular=True)
 
 
-Increments = pp.LieTensor | Increment | None
+# What drives a prediction: as users give it, and as layers hold it.
+Increments = pp.LieTensor | Increment | Measurement | None
+Control = Increment | Measurement | None
+
+
+def read_control(name: str, value: Any, like: Tensor) -> Control:
+    """From any form that a user may pass, with a pose made plain."""
+    if value is None or isinstance(value, Measurement):
+        return value
+    fields = value._fields if isinstance(value, Increment) else {"pose": value}
+    pose = unwrap(fields["pose"]) if isinstance(value, Increment) else plain_pose(name, value)
+    check_alike(name, pose, "the belief", like)
+    return Increment._build({**fields, "pose": pose})
+
+
+def as_given(control: Control) -> Increments:
+    """A LieTensor again if that is all it holds, for a layer of the user's."""
+    return control.pose if isinstance(control, Increment) and control.covariance is None else control

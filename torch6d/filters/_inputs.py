@@ -7,14 +7,23 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torch6d._checks import broadcast_batches, check_alike, check_mask
+from torch6d._checks import broadcast_batches, check_alike, check_mask, check_real, require
 from torch6d._record import Bundle, Record, pad_right
 from torch6d.filters._belief import Belief, check_belief
-from torch6d.filters._increment import Increment
-from torch6d.filters._measurement import named_parts
-from torch6d.filters._prediction import as_interval, require_interval
+from torch6d.filters._increment import Control, Increment, read_control
+from torch6d.filters._measurement import Measurement, named_parts
 from torch6d.lie import _se3 as se3
 from torch6d.lie._boundary import strip
+
+
+def as_interval(dt: Tensor | float | None, like: Tensor) -> Tensor | None:
+    if dt is None:
+        return None
+    return check_real("dt", dt).to(like) if isinstance(dt, Tensor) else like.new_full((), dt)
+
+
+def require_interval(dt: Tensor) -> None:
+    require("dt", dt.isfinite() & (dt >= 0), "must be finite and not negative")
 
 
 def map_parts(function: Callable[[Any], Any], measurement: Any) -> Any:
@@ -27,7 +36,7 @@ def map_parts(function: Callable[[Any], Any], measurement: Any) -> Any:
 class Inputs:
     prior: Belief
     measurements: Any
-    increments: Increment | None
+    increments: Control
     dt: Tensor | None
     active: Tensor | None
     shape: torch.Size  # [..., T]
@@ -44,7 +53,7 @@ class Inputs:
             for value in part._fields.values():
                 if not isinstance(part, Bundle) and strip(value).is_floating_point():
                     check_alike(name, strip(value), "prior", like)
-        increments = Increment._read("increments", increments, like)
+        increments = read_control("increments", increments, like)
         if increments is not None:
             shapes["increments"] = increments.batch_shape
         if dt is not None:
@@ -58,7 +67,9 @@ class Inputs:
 
         if active is not None:  # padding may hold anything, and must reach neither checks nor gradients
             measurements = map_parts(lambda part: _masked(part, active), measurements)
-            if increments is not None:
+            if isinstance(increments, Measurement):
+                increments = _masked(increments, active)
+            elif isinstance(increments, Increment):
                 still = {1: se3.identity(like), 2: like.new_zeros(())}
                 increments = increments._map(
                     lambda value, dims: torch.where(pad_right(active, dims), value, still[dims])
@@ -66,6 +77,19 @@ class Inputs:
             if dt is not None:
                 dt = torch.where(active, dt, 0.0)
         return cls(prior, measurements, increments, dt, active, shape)
+
+    def validate_small(self, *, prior: bool) -> None:
+        if prior:
+            self.prior._validate("prior")
+        if self.dt is not None:
+            require_interval(self.dt)
+
+    def validate_own_fields(self) -> None:
+        """A user's model may mask NaN itself, so its inputs are blamed only after a breakdown."""
+        parts = named_parts("measurements", self.measurements) | {"increments": self.increments}
+        for name, part in parts.items():
+            if isinstance(part, Measurement):
+                part._require_finite(name)
 
     def validate(self) -> None:
         self.prior._validate("prior")
@@ -77,7 +101,9 @@ class Inputs:
             part._validate(name)
 
 
-def _masked(part: Record, active: Tensor) -> Record:
+def _masked(part: Any, active: Tensor) -> Any:
+    if isinstance(part, Measurement):
+        return part._masked(active)
     if "valid" not in part._EVENT_DIMS:
         return part
     active = pad_right(active, part._EVENT_DIMS["valid"])

@@ -7,16 +7,25 @@ import pypose as pp
 import torch
 from torch import Tensor
 
-from torch6d._checks import check_alike, check_mask, check_real, require_pose, require_positive
-from torch6d._linalg import eye, generalized_inverse, inverse, symmetrize
+from torch6d._checks import (
+    broadcast_batches,
+    check_alike,
+    check_mask,
+    check_real,
+    require_finite,
+    require_pose,
+    require_positive,
+)
+from torch6d._linalg import eye, generalized_inverse, inverse
 from torch6d._record import Bundle, Record, pad_right
-from torch6d.lie import _se3 as se3
-from torch6d.lie._boundary import check_pose, unwrap, wrap
+from torch6d.lie._boundary import check_pose, restored, unwrap, wrap
 from torch6d.radio._bounds import covariance_or_infinity
 
 
 class Measurement(Bundle):
-    """Named tensors for an update layer of your own, which ``Tracker`` hands over step by step.
+    """Named tensors for a model or layer of your own, which ``Tracker`` hands over step by step.
+
+    For ``SensorUpdate``, one named ``valid`` is a mask: false where there is no measurement.
 
     Args:
         batch_shape: the leading dimensions that all the tensors share, with time last.
@@ -27,6 +36,25 @@ class Measurement(Bundle):
             if value.shape[: len(batch_shape)] != tuple(batch_shape):
                 raise ValueError(f"{name} must start with shape {list(batch_shape)}, got {list(value.shape)}")
         self._fill(len(batch_shape), tensors)
+
+    def _require_finite(self, name: str) -> None:
+        valid = self._fields.get("valid")
+        if valid is not None:
+            valid = valid.bool().reshape(*self.batch_shape, -1).any(-1)
+        for field, value in self._plain_fields().items():
+            require_finite(f"{name}.{field}", value, self._event_dims(field), valid)
+
+    def _masked(self, active: Tensor) -> "Measurement":
+        """With harmless numbers where it is not active, and ``valid`` false there."""
+        batch = broadcast_batches({"measurement": self.batch_shape, "active": active.shape})
+        fields = {"valid": active.expand(batch)}
+        for name, value in self._expand(batch)._fields.items():
+            mask = pad_right(active, self._event_dims(name))
+            if isinstance(self._fields[name], pp.LieTensor):
+                fields[name] = wrap(torch.where(mask, value, eye(value.shape[-1], value)[-1]))
+            else:
+                fields[name] = torch.where(mask, value, torch.full_like(value, value.is_floating_point()))
+        return Measurement(batch, **fields)
 
 
 class PoseMeasurement(Record):
@@ -52,7 +80,7 @@ class PoseMeasurement(Record):
         if (covariance is None) == (information is None):
             raise ValueError("give either covariance or information, and not both")
         name, given = ("covariance", covariance) if information is None else ("information", information)
-        check_alike(name, check_real(name, given, 6, 6), "pose", check_pose("pose", pose))
+        check_alike(name, check_real(name, given, 6, 6), "pose", check_pose("pose", pose := restored(pose)))
         self._fields = {"pose": pose, name: given}
         if valid is not None:
             self._fields["valid"] = check_mask("valid", valid)
@@ -85,14 +113,6 @@ class PoseMeasurement(Record):
     @property
     def _matrix(self) -> Tensor:
         return self._fields["information" if self._is_information else "covariance"]
-
-    def _cleaned(self, stand_in: Tensor) -> tuple[Tensor, Tensor]:
-        """Pose and matrix, with harmless values where masked, so that no NaN reaches a gradient."""
-        pose, matrix = unwrap(self._fields["pose"]), self._matrix
-        if self.valid is not None:
-            pose = torch.where(pad_right(self.valid, 1), pose, stand_in)
-            matrix = torch.where(pad_right(self.valid, 2), matrix, eye(6, matrix))
-        return se3.normalize(pose), symmetrize(matrix)
 
     def _validate(self, name: str) -> None:
         require_pose(f"{name}.pose", unwrap(self._fields["pose"]), self.valid)

@@ -1,41 +1,56 @@
 """The time loop."""
 
-from typing import Any
+from collections.abc import Callable
+from contextlib import nullcontext
+from functools import partial
+from typing import Any, ClassVar, NamedTuple
 
 import torch
 from torch import Tensor, nn
 
-from torch6d._checks import check_choice, checking_values, unchecked, warn_if_coarse
+from torch6d._checks import (
+    check_choice,
+    checking_values,
+    first_index,
+    holds_anywhere,
+    unchecked,
+    warn_if_coarse,
+)
 from torch6d._linalg import diagonal, eye, full_precision
-from torch6d.filters._backend import BackendChoice, choose, choose_for_smoother, fits_pose_kernel, has_hooks
+from torch6d._options import Configurable
+from torch6d.filters._backends._fused import (
+    Call,
+    Unfused,
+    plan_filter,
+    plan_smoother,
+    run_filter,
+    run_smoother,
+)
+from torch6d.filters._backends._online import plain_torch, quick_step
+from torch6d.filters._backends._reference import run_reference, smooth_reference, step
 from torch6d.filters._belief import Belief, Diagnostics, Track, check_belief
-from torch6d.filters._chains import UpdateChain
-from torch6d.filters._channel_update import ChannelUpdate
-from torch6d.filters._direct_update import DirectUpdate
-from torch6d.filters._fused import METHODS, iteration_limits, run_fused
-from torch6d.filters._fused_joint import run_joint, smooth_joint
-from torch6d.filters._increment import Increment, Increments
+from torch6d.filters._core._kernel import BROKEN
+from torch6d.filters._increment import Increments, read_control
 from torch6d.filters._inputs import Inputs, map_parts
+from torch6d.filters._layers import augmented, check_values, has_hooks, runs_its_step
 from torch6d.filters._measurement import PoseMeasurement, named_parts
-from torch6d.filters._motion import Odometry
-from torch6d.filters._online import plain_torch, quick_step
-from torch6d.filters._pose_updates import ErrorStateUpdate
-from torch6d.filters._prediction import augmented
-from torch6d.filters._reacquire import Reacquire
-from torch6d.filters._reference import run_reference, step
-from torch6d.filters._smoother import smooth_reference
+from torch6d.filters._sensors import ErrorStateUpdate
 from torch6d.lie import _se3 as se3
-from torch6d.lie._boundary import strip, wrap
-from torch6d.radio._iq import check_iq
+from torch6d.lie._boundary import wrap
 
 
-class Tracker(nn.Module):
+class BackendChoice(NamedTuple):
+    backend: str
+    reason: str
+
+
+class Tracker(Configurable):
     """Runs a prediction layer and an update layer over time. Every step predicts, then updates.
 
     Args:
         predict: ``predict(belief, increment, dt=dt) -> Belief``.
         update: ``update(belief, measurement) -> (Belief, diagnostics)``.
-        backend: ``"reference"`` (plain PyTorch), ``"fused"`` (one compiled CPU kernel; an error if the call
+        backend: ``"reference"`` (plain PyTorch), ``"fused"`` (one compiled kernel; an error if the call
             does not fit it), ``"compiled"`` (the reference step through ``torch.compile``) or ``"auto"``, which
             is fused where that fits, and else reference. ``choose_backend`` says which runs, and why.
 
@@ -48,9 +63,12 @@ class Tracker(nn.Module):
         torch.Size([4, 10, 3])
     """
 
+    _OPTIONS: ClassVar = {
+        "backend": partial(check_choice, choices=("auto", "reference", "fused", "compiled"))
+    }
+
     def __init__(self, predict: nn.Module, update: nn.Module, backend: str = "auto") -> None:
         super().__init__()
-        check_choice("backend", backend, ("auto", "reference", "fused", "compiled"))
         self.predict, self.update, self.backend = predict, update, backend
 
     @full_precision
@@ -68,30 +86,18 @@ class Tracker(nn.Module):
         Args:
             prior: ``[...]``, the state one step before the first measurement.
             measurements: ``[..., T]``, what the update layer takes: one measurement or a list.
-            increments: ``pypose.SE3`` ``[..., T]``, the motion into each step, for ``Odometry``.
+            increments: ``pypose.SE3`` ``[..., T]``, the motion into each step, for ``Odometry``; or a
+                ``Measurement`` for a ``MotionPrediction``.
             dt: ``[..., T]`` (s), the time into each step, for layers that need it.
             active: ``[..., T]``, false for the padding of shorter tracks, where the belief stands still.
         """
-        if dt is None and active is None and type(measurements) is PoseMeasurement:
-            steps = tuple(strip(measurements._fields["pose"]).shape[-2:-1])
-            if steps and (quick := self._quick(prior, measurements, increments, steps)):
-                return Track._of(*quick)
         return self._run(self._read(prior, measurements, increments, dt, active))
 
-    def _quick(
-        self, belief: Any, measurement: Any, increment: Any, steps: tuple[int, ...]
-    ) -> tuple[Belief, Diagnostics] | None:
-        predict, update = self.predict, self.update
-        if (
-            self.backend not in ("auto", "fused")
-            or type(predict) is not Odometry
-            or type(update) not in METHODS
-        ):
-            return None
-        if measurement is None or not isinstance(belief, Belief) or has_hooks([predict, update]):
-            return None
-        limits = iteration_limits(update, belief.joint_covariance.dtype)
-        return quick_step(belief, predict.noise, increment, measurement, METHODS[type(update)], limits, steps)
+    def _is_quick(self) -> bool:
+        return self.backend in ("auto", "fused") and all(
+            runs_its_step(layer) and layer._is_quick and not has_hooks(layer)
+            for layer in (self.predict, self.update)
+        )
 
     def step(
         self,
@@ -102,13 +108,17 @@ class Tracker(nn.Module):
         dt: Tensor | float | None = None,
     ) -> tuple[Belief, Diagnostics]:
         """One prediction and update, for online use. No argument has a time dimension."""
-        if dt is None and (quick := self._quick(belief, measurement, increment, ())):
+        if (
+            dt is None
+            and self._is_quick()
+            and (quick := quick_step(belief, self.predict, increment, self.update, measurement))
+        ):
             return quick
         if getattr(self.update, "carry_twin", False):  # a track has no room for the twin
             return step(self.predict, self.update, belief, measurement, increment, dt)
         check_belief("belief", belief)
         named_parts("measurement", measurement)
-        motion = Increment._read("increment", increment, belief.joint_covariance)
+        motion = read_control("increment", increment, belief.joint_covariance)
         interval = dt[..., None] if isinstance(dt, Tensor) else dt
         last = self(
             belief,
@@ -154,14 +164,13 @@ class Tracker(nn.Module):
         if checking_values():
             inputs.validate()
         restarted = track.diagnostics._fields.get("restarted")
+        if call := self._choose(lambda: plan_smoother(self.predict, track, inputs, restarted))[1]:
+            smoothed, faults = run_smoother(track, call)
+            _report_breakdown(faults == BROKEN, inputs)
+            return smoothed
         with unchecked(), plain_torch():
-            if choose_for_smoother(self.backend, self.predict, track, inputs).backend == "fused":
-                smoothed = smooth_joint(self.predict, track, inputs, restarted)
-            else:
-                smoothed = smooth_reference(
-                    self.predict, track, inputs.increments, inputs.dt, inputs.active, restarted
-                )
-        return _finite(smoothed)
+            smoothed = smooth_reference(self.predict, track, inputs, restarted)
+        return _finite(smoothed, inputs)
 
     def forecast(
         self, belief: Belief, increments: Increments = None, *, dt: Tensor | float | None = None
@@ -190,10 +199,19 @@ class Tracker(nn.Module):
         dt: Tensor | float | None = None,
         active: Tensor | None = None,
     ) -> BackendChoice:
-        """Which path a call with these arguments takes, and why."""
-        return choose(
-            self.backend, self.predict, self.update, self._read(prior, measurements, increments, dt, active)
-        )
+        """Which back end a call with these arguments takes, and why."""
+        inputs = self._read(prior, measurements, increments, dt, active)
+        return self._choose(lambda: plan_filter(self.predict, self.update, inputs))[0]
+
+    def _choose(self, plan: Callable[[], Call]) -> tuple[BackendChoice, Call | None]:
+        if self.backend in ("reference", "compiled"):
+            return BackendChoice(self.backend, "it was asked for"), None
+        try:
+            return BackendChoice("fused", "a kernel holds these layers"), plan()
+        except Unfused as obstacle:
+            if self.backend == "fused":
+                raise ValueError(f"backend='fused' cannot run this call: {obstacle}") from None
+            return BackendChoice("reference", obstacle.args[0]), None
 
     def _read(self, prior: Belief, *arguments: Any) -> Inputs:
         check_belief("prior", prior)
@@ -203,50 +221,40 @@ class Tracker(nn.Module):
         if inputs.shape[-1] == 0:
             none = inputs.prior.covariance.new_zeros(inputs.shape)
             return Track._of(inputs.prior[..., None]._expand(inputs.shape), Diagnostics(none, none, dof=none))
-        is_fused = choose(self.backend, self.predict, self.update, inputs).backend == "fused"
-        if is_fused and fits_pose_kernel(self.predict, self.update, inputs):
-            track, faults = run_fused(self.predict, self.update, inputs)  # type: ignore[arg-type]
-            if checking_values() and faults.any():
-                inputs.validate()  # the kernel knows only that something is wrong; this names it
-                _report_breakdown(faults)
-            if checking_values():
-                warn_if_coarse("the track", track._pose[..., :: max(1, inputs.shape[-1] - 1), :])
-            return track
-
         if checking_values():
-            inputs.validate()
-            _check_links(self.update, inputs.measurements, "measurements")
-        with unchecked(), plain_torch():
-            if is_fused:
-                track = run_joint(self.predict, self.update, inputs, keep_beliefs=keep_beliefs)
-            else:
+            check_values(self.update, inputs.measurements, "measurements")
+        call = self._choose(lambda: plan_filter(self.predict, self.update, inputs))[1]
+        if call is None:
+            if checking_values():
+                inputs.validate()
+            with unchecked(), plain_torch():
                 track = run_reference(self.predict, self.update, inputs, compiled=self.backend == "compiled")
-        return _finite(track)
+            return _finite(track, inputs)
+
+        if checking_values():  # the kernel checks the rest as it reads it
+            inputs.validate_small(prior=not call.plan.recipe.is_pose_only)
+        with unchecked() if "missed" in call.plan.tensors else nullcontext():
+            track, faults = run_filter(self.update, inputs, call, keep_beliefs=keep_beliefs)
+        if checking_values() and faults.any():
+            inputs.validate()  # the kernel knows only that something is wrong; this names it
+            _report_breakdown(faults == BROKEN, inputs)
+            warn_if_coarse("the track", track._pose)
+        return track
 
 
-def _check_links(update: nn.Module, measurement: Any, name: str) -> None:
-    """Check anchor and panel indices once, since the loop runs unchecked."""
-    if isinstance(update, UpdateChain) and isinstance(measurement, list | tuple):
-        for index, (layer, part) in enumerate(zip(update, measurement, strict=False)):
-            _check_links(layer, part, f"{name}[{index}]")
-    elif isinstance(update, Reacquire):
-        _check_links(update.update, measurement, name)
-    elif isinstance(update, ChannelUpdate):
-        update.layout.check(name, measurement)
-    elif isinstance(update, DirectUpdate):
-        check_iq(name, update.scene, measurement, values=True)
-
-
-def _finite(track: Track) -> Track:
-    if checking_values() and not track.covariance.is_meta:
-        _report_breakdown(~(track._pose.sum((-2, -1)) + diagonal(track.covariance).sum((-2, -1))).isfinite())
+def _finite(track: Track, inputs: Inputs) -> Track:
+    if checking_values():
+        _report_breakdown(
+            ~(track._pose.sum((-2, -1)) + diagonal(track.covariance).sum((-2, -1))).isfinite(), inputs
+        )
     return track
 
 
-def _report_breakdown(faults: Tensor) -> None:
-    if faults.any():
-        index = faults.nonzero()[0].tolist()
+def _report_breakdown(faults: Tensor, inputs: Inputs) -> None:
+    if checking_values() and holds_anywhere(faults):
+        inputs.validate_own_fields()
         raise FloatingPointError(
-            f"track{index if index else ''} turned non-finite from inputs that passed their checks: look at the "
-            "layers' parameters, or use float64 if its covariances span many orders of magnitude"
+            f"track{first_index(faults)} turned non-finite from inputs that passed their checks: look at the layers' "
+            "parameters and your models' standard deviations, or use float64 if its covariances span many orders of "
+            "magnitude"
         )

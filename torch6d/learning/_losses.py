@@ -5,8 +5,7 @@ import torch
 from torch import Tensor
 
 from torch6d._checks import check_alike, check_mask, checking_values, require_pose
-from torch6d._linalg import cholesky, dot, full_precision, log_det, whiten
-from torch6d._rules import LOG_2PI
+from torch6d._linalg import LOG_2PI, cholesky, dot, full_precision, log_det, whiten
 from torch6d.filters import Belief, Track
 from torch6d.lie import _se3 as se3
 from torch6d.lie._boundary import plain_pose

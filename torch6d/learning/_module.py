@@ -10,7 +10,7 @@ from torch import Tensor
 
 from torch6d._checks import check_choice, check_count, check_positive
 from torch6d.filters import ChannelUpdate, ErrorStateUpdate, FusionUpdate, Track, Tracker
-from torch6d.filters._prediction import augmented
+from torch6d.filters._layers import augmented
 from torch6d.learning._data import Batch
 from torch6d.learning._losses import geodesic_loss, innovation_nll, pose_nll
 from torch6d.learning._model import NoiseModel

@@ -11,8 +11,10 @@ import pypose as pp
 import torch
 from torch import Tensor
 
-from torch6d._checks import check_real
+from torch6d._checks import check_real, is_transformed
 from torch6d._linalg import cross, dot
+from torch6d.lie import _se3 as se3
+from torch6d.lie._stand_in import StandIn, strip, with_type
 
 
 def _to_tangent_gradient(value: Tensor, gradient: Tensor) -> Tensor:
@@ -61,9 +63,21 @@ class _Wrap(_Unwrap):
         return _to_plain_gradient(ctx.saved_tensors[0], strip(gradient))
 
 
-def strip(value: Tensor) -> Tensor:
-    """Drop the subclass and its slow dispatch, without converting gradients."""
-    return Tensor.as_subclass(value, Tensor) if isinstance(value, pp.LieTensor) else value
+class _UnwrapWithTangents(_Unwrap):
+    """PyPose has no forward mode, so tangents are those of the numbers. PyTorch's compiler refuses this method."""
+
+    @staticmethod
+    def jvp(ctx: Any, tangent: Tensor) -> Tensor:
+        return tangent.view_as(tangent)
+
+
+class _WrapWithTangents(_Wrap):
+    jvp = staticmethod(_UnwrapWithTangents.jvp)
+
+
+def _converts(value: Tensor) -> bool:
+    # An exported graph keeps no backward rule of ours, and has only plain numbers inside.
+    return value.requires_grad and torch.is_grad_enabled() and not torch.compiler.is_exporting()
 
 
 def unwrap(value: Tensor) -> Tensor:
@@ -71,19 +85,36 @@ def unwrap(value: Tensor) -> Tensor:
     if not isinstance(value, pp.LieTensor):
         return value
     plain = strip(value)
-    return _Unwrap.apply(plain) if plain.requires_grad and torch.is_grad_enabled() else plain
+    if not _converts(plain):
+        return plain
+    return (_UnwrapWithTangents if is_transformed() and not torch.compiler.is_compiling() else _Unwrap).apply(
+        plain
+    )
 
 
 def wrap(value: Tensor) -> pp.LieTensor:
     """The LieTensor form of a pose or rotation that is held in either form."""
     if isinstance(value, pp.LieTensor):
         return value
-    ltype = pp.SE3_type if value.shape[-1] == 7 else pp.SO3_type
-    if value.requires_grad and torch.is_grad_enabled():
-        value = _Wrap.apply(value)
-    wrapped = value.as_subclass(pp.LieTensor)
-    wrapped.ltype = ltype
-    return wrapped
+    if _converts(value):
+        value = (
+            _WrapWithTangents if is_transformed() and not torch.compiler.is_compiling() else _Wrap
+        ).apply(value)
+    return with_type(value, pp.SE3_type if value.shape[-1] == 7 else pp.SO3_type)
+
+
+StandIn.wrap, StandIn.unwrap = staticmethod(wrap), staticmethod(unwrap)
+
+
+def restored(value: Any) -> Any:
+    """An exported model's SE3 argument, which has lost its class; it gets PyPose's kind of gradient."""
+    if (
+        not torch.compiler.is_exporting()
+        or isinstance(value, pp.LieTensor)
+        or getattr(value, "shape", ())[-1:] != (7,)
+    ):
+        return value
+    return wrap(se3.compose(se3.exp((value - value.detach())[..., :6]), value.detach()))
 
 
 def is_pose(value: object) -> bool:
@@ -105,5 +136,5 @@ def check_pose(name: str, value: object, *, allow_rotation: bool = False) -> Ten
 
 
 def plain_pose(name: str, value: Any, *, allow_rotation: bool = False) -> Tensor:
-    check_pose(name, value, allow_rotation=allow_rotation)
+    check_pose(name, value := restored(value), allow_rotation=allow_rotation)
     return unwrap(value)

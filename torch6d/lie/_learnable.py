@@ -5,13 +5,15 @@ import torch
 from torch import Tensor, nn
 
 from torch6d._checks import require_pose
+from torch6d._options import Configurable
 from torch6d.lie import _se3 as se3
 from torch6d.lie._boundary import check_pose, unwrap, wrap
 
 
-class Poses(nn.Module):
+class Poses(Configurable):
     """Holds poses as ``initial · Exp(offset)``; calling it gives them. Only plain tensors enter its state."""
 
+    _FIXED = ("learnable", "poses")
     initial: Tensor
     offset: Tensor
 

@@ -62,10 +62,17 @@ class Beams(Record):
         dtype: torch.dtype = torch.float64,
         device: torch.device | str | None = None,
     ) -> "Beams":
-        """Unit-norm beams of random phase, for poses of the given real ``dtype``."""
+        """Unit-norm beams of random phase, for poses of the given real ``dtype``; by default on the scene's device.
+
+        A generator on another device draws there, so that its seed gives the same beams for any scene.
+        """
+        device = scene.device_elements.device if device is None else device
+        drawn_on = device if generator is None else generator.device
         leading = (*batch_shape, scene.anchors, scene.transmissions)
         phases = (
-            2 * math.pi * torch.rand(*leading, size, generator=generator, dtype=dtype, device=device)
+            2
+            * math.pi
+            * torch.rand(*leading, size, generator=generator, dtype=dtype, device=drawn_on).to(device)
             for size in element_counts(scene)
         )
         return cls.from_phases(scene, *phases)

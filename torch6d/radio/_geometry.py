@@ -8,12 +8,13 @@ from torch import Tensor
 
 from torch6d._checks import broadcast_batches, check_real, checking_values, require_pose
 from torch6d._linalg import cross, dot, eye, outer
-from torch6d._rules import COINCIDENT
 from torch6d.lie import _se3 as se3
 from torch6d.lie import _so3 as so3
 from torch6d.lie._boundary import plain_pose
 
 RANGE, DEPARTURE, ARRIVAL = slice(0, 1), slice(1, 4), slice(4, 7)
+# Closer than this (m) a link has no direction, and so carries no information.
+COINCIDENT = 1e-6
 
 
 class Link(NamedTuple):

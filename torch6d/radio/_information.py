@@ -17,7 +17,6 @@ from torch6d._checks import (
     require_positive,
 )
 from torch6d._linalg import block_diagonal, eye, full_precision, join, sandwich, symmetrize
-from torch6d.kernels._link_information import gain_free_grams
 from torch6d.radio._beams import Beams, check_beams
 from torch6d.radio._geometry import (
     ARRIVAL,
@@ -28,6 +27,7 @@ from torch6d.radio._geometry import (
     link_jacobian,
     tangent_basis,
 )
+from torch6d.radio._information_kernel import gain_free_grams
 from torch6d.radio._scene import SPEED_OF_LIGHT, Scene
 from torch6d.radio._signal import beam_response_and_slopes, checked_links, path_amplitude
 
@@ -129,7 +129,7 @@ def information_of_slopes(scene: Scene, energy: Tensor, free_slopes: Tensor, amp
 
 def _fits_kernel(scene: Scene, beams: Beams, parameters: Tensor) -> bool:
     """Many links on the CPU, with beams of their own or all the same, and no gradients."""
-    if torch.compiler.is_compiling() or is_transformed():
+    if torch.compiler.is_compiling() or is_transformed() or torch.jit.is_tracing():
         return False
     tensors = parameters, beams.precoders, beams.combiners, scene.device_elements, *scene._layouts
     if any(
@@ -145,19 +145,15 @@ def _fits_kernel(scene: Scene, beams: Beams, parameters: Tensor) -> bool:
 def _grams_by_kernel(scene: Scene, beams: Beams, parameters: Tensor) -> Tensor:
     batch = broadcast_batches({"pose": parameters.shape[:-2], "beams": beams.batch_shape})
     weights = [
-        torch.view_as_real(w.resolve_conj()).reshape(-1, *w.shape[-3:-1], 2 * w.shape[-1])
-        for w in beams._fields.values()
+        torch.view_as_real(w.resolve_conj().reshape(-1, *w.shape[-3:])) for w in beams._fields.values()
     ]
     device = scene.device_elements.to(parameters)[None]
     layouts = scene._anchor_layout(parameters), (device, torch.ones_like(device[..., 0]))
     elements = [
-        torch.cat([places * (2 * torch.pi / scene.wavelength), exists[..., None]], -1)
+        torch.cat([places * (2 * torch.pi / scene.wavelength), exists[..., None]], -1)[None]
         for places, exists in layouts
     ]
-    flat = parameters.expand(*batch, -1, 7).reshape(batch.numel(), -1, 7)
-    grams = torch.from_numpy(
-        gain_free_grams(*[value.numpy(force=True) for value in (flat, *weights, *elements)])
-    )
+    grams = gain_free_grams(parameters.expand(*batch, -1, 7).reshape(batch.numel(), -1, 7), weights, elements)
     grams[..., 0, 0] *= _phase_variance(scene)
     return grams.view(*batch, -1, 7, 7)
 

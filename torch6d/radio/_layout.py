@@ -8,7 +8,7 @@ from torch6d._checks import checking_values
 from torch6d.lie import Poses
 from torch6d.lie._boundary import wrap
 from torch6d.radio._measurement import ChannelMeasurement
-from torch6d.radio._residuals import Paths
+from torch6d.radio._residuals import Paths, clean_path
 
 
 def _held(name: str, poses: pp.LieTensor | Poses) -> Poses:
@@ -35,12 +35,19 @@ class Layout(nn.Module):
         """``[..., link]``: each measured link's place among all pairs of anchor and panel."""
         return measurement.anchor * self.panels + measurement.panel
 
-    def check(self, name: str, measurement: object) -> None:
+    def check(self, name: str, measurement: object, *, values: bool = True) -> None:
         if not isinstance(measurement, ChannelMeasurement):
             raise TypeError(f"{name} must be a torch6d.ChannelMeasurement, got {type(measurement).__name__}")
-        if checking_values():
+        if values and checking_values():
             measurement._validate_indices(name, self.anchors, self.panels)
 
-    def paths(self, measurement: ChannelMeasurement) -> Paths:
+    def ends(self, measurement: ChannelMeasurement) -> tuple[Tensor, Tensor]:
+        """The poses ``[..., link, 7]`` of each link's anchor and panel. A masked link may name any."""
         like = measurement.parameters
-        return Paths.of(measurement, self.anchor_poses._plain(like), self.panel_poses._plain(like))
+        anchors = self.anchor_poses._plain(like)[measurement.anchor.clamp(0, self.anchors - 1)]
+        return anchors, self.panel_poses._plain(like)[measurement.panel.clamp(0, self.panels - 1)]
+
+    def paths(self, measurement: ChannelMeasurement) -> Paths:
+        kind = measurement._fields["kind"]
+        cleaned = clean_path(measurement.parameters, measurement.information, measurement.valid, kind)
+        return Paths(*cleaned, kind, *self.ends(measurement))

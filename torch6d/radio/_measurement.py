@@ -6,20 +6,22 @@ import torch
 from torch import Tensor
 
 from torch6d._checks import (
-    UNIT_TOLERANCE,
     broadcast_batches,
     check_alike,
     check_mask,
     check_real,
     check_shape,
+    is_finite,
+    is_positive,
+    is_unit,
     require,
     require_finite,
     require_positive,
 )
 from torch6d._linalg import block_diagonal, eye, outer
 from torch6d._record import Record, pad_right
-from torch6d._rules import AZIMUTH, COSINES, ELEVATION, SIDED_COSINES, SPHERE
 from torch6d.radio._geometry import direction_from_angles
+from torch6d.radio._kinds import AZIMUTH, COSINES, ELEVATION, SIDED_COSINES, SPHERE
 
 Spread = Tensor | float
 
@@ -202,16 +204,27 @@ class ChannelMeasurement(Record):
     def _validate(self, name: str) -> None:
         require_finite(f"{name}.parameters", self.parameters, 1, self.valid)
         require_positive(f"{name}.information", self.information, self.valid, allow_singular=True)
-        length = self.parameters[..., 1:].unflatten(-1, (2, 3)).square().sum(-1)
-        unused = self.information.diagonal(dim1=-2, dim2=-1)[..., 1:].unflatten(-1, (2, 3)).sum(-1) == 0
-        unit = ((length - 1).abs() <= UNIT_TOLERANCE) | unused
-        require(f"{name}.parameters", unit.all(-1), "holds a direction that is not a unit vector", self.valid)
+        unit = _has_unit_directions(self.parameters, self.information)
+        require(f"{name}.parameters", unit, "holds a direction that is not a unit vector", self.valid)
 
     def _validate_indices(self, name: str, anchors: int, panels: int) -> None:
         for field, count in (("anchor", anchors), ("panel", panels)):
             index = self._fields[field]
             complaint = f"is not an index among the {count} {field}s"
             require(f"{name}.{field}", (index >= 0) & (index < count), complaint, self.valid.any(-1))
+
+
+def _has_unit_directions(parameters: Tensor, information: Tensor) -> Tensor:
+    unused = information.diagonal(dim1=-2, dim2=-1)[..., 1:].unflatten(-1, (2, 3)).sum(-1) == 0
+    return (is_unit(parameters[..., 1:].unflatten(-1, (2, 3))) | unused).all(-1)
+
+
+def is_sound_path(parameters: Tensor, information: Tensor, valid: Tensor) -> Tensor:
+    """Whether a measurement's checks would pass for this path."""
+    sound = (
+        is_finite(parameters) & is_positive(information, True) & _has_unit_directions(parameters, information)
+    )
+    return sound | ~valid
 
 
 def _direction(

@@ -7,20 +7,42 @@ from torch import Tensor
 
 from torch6d._linalg import block_diagonal, dot, eye, join, log_pseudo_det, outer, sandwich
 from torch6d._record import pad_right
-from torch6d._rules import (
-    AZIMUTH,
-    CHANNEL_BLOCKS,
-    COSINES,
-    LONGER_SIGMAS,
-    OPPOSITE_SIDES,
-    POLE_GUARD,
-    SIDED_COSINES,
-    SPHERE,
-)
 from torch6d.lie import _se3 as se3
 from torch6d.lie import _so3 as so3
 from torch6d.radio._geometry import link, link_jacobian, tangent_basis
-from torch6d.radio._measurement import ChannelMeasurement
+from torch6d.radio._kinds import AZIMUTH, CHANNEL_BLOCKS, COSINES, SIDED_COSINES, SPHERE
+
+# Keeps azimuth's Jacobian finite for a prediction at the pole.
+POLE_GUARD = 1e-12
+# Two directions are clearly on opposite sides of an array if their x components multiply to less.
+_OPPOSITE_SIDES = -0.05
+# A candidate that exceeds another by this many standard deviations is probably a reflection.
+_LONGER_SIGMAS = 3.0
+
+
+def clean_path(parameters: Tensor, information: Tensor, valid: Tensor, kind: Tensor) -> tuple[Tensor, Tensor]:
+    """Parameters ``[..., 7]`` with unit directions, and their information; harmless where masked."""
+    parameters = torch.where(valid[..., None], parameters, 0.0)
+    vectors = parameters[..., 1:].unflatten(-1, (2, 3))
+    vectors = torch.where(dot(vectors, vectors)[..., None] > 0.25, vectors, eye(3, vectors)[0])
+    vectors = vectors * dot(vectors, vectors).rsqrt()[..., None]
+    # On the sphere only the tangent part of the information counts, also for the degrees of freedom.
+    across = eye(3, vectors) - outer(vectors, vectors) * pad_right(kind == SPHERE, 2)
+    projector = block_diagonal([vectors.new_ones(1, 1), *across.unbind(-3)])
+    information = sandwich(projector, torch.where(pad_right(valid, 2), information, 0.0))
+    return join([parameters[..., :1], vectors.flatten(-2)], -1, 1), information
+
+
+def on_wrong_side(measured: Tensor, kind: Tensor, residual: Tensor) -> Tensor:
+    """Cosines fit both sides of an array, so this is asked apart."""
+    normal = measured[..., 1::3]
+    return ((kind == SIDED_COSINES) & (normal * (normal - residual[..., 1::3]) < _OPPOSITE_SIDES)).any(-1)
+
+
+def is_clearly_longer(distance: Tensor, weight: Tensor, other: Tensor, other_weight: Tensor) -> Tensor:
+    """For two ranges, each with its information."""
+    variance = torch.where((weight > 0) & (other_weight > 0), 1 / weight + 1 / other_weight, torch.inf)
+    return distance - other > _LONGER_SIGMAS * variance.sqrt()
 
 
 class Paths(NamedTuple):
@@ -32,25 +54,6 @@ class Paths(NamedTuple):
     anchor: Tensor  # [..., link, 7]
     panel: Tensor  # [..., link, 7]
 
-    @classmethod
-    def of(cls, measurement: ChannelMeasurement, anchors: Tensor, panels: Tensor) -> "Paths":
-        valid, kind = measurement.valid, measurement._fields["kind"]
-        parameters = torch.where(valid[..., None], measurement.parameters, 0.0)
-        vectors = parameters[..., 1:].unflatten(-1, (2, 3))
-        vectors = torch.where(dot(vectors, vectors)[..., None] > 0.25, vectors, eye(3, vectors)[0])
-        vectors = vectors * dot(vectors, vectors).rsqrt()[..., None]
-        # On the sphere only the tangent part of the information counts, also for the degrees of freedom.
-        across = eye(3, vectors) - outer(vectors, vectors) * pad_right(kind == SPHERE, 2)
-        projector = block_diagonal([vectors.new_ones(1, 1), *across.unbind(-3)])
-        information = sandwich(projector, torch.where(pad_right(valid, 2), measurement.information, 0.0))
-        return cls(
-            join([parameters[..., :1], vectors.flatten(-2)], -1, 1),
-            information,
-            kind,
-            anchors[measurement.anchor.clamp(0, len(anchors) - 1)],
-            panels[measurement.panel.clamp(0, len(panels) - 1)],
-        )
-
     def pick(self, choice: Tensor) -> "Paths":
         """One candidate ``[..., link]`` on each link."""
         picked = [
@@ -58,19 +61,10 @@ class Paths(NamedTuple):
         ]
         return Paths(picked[0], picked[1], picked[2], self.anchor, self.panel)
 
-    def on_wrong_side(self, residual: Tensor) -> Tensor:
-        """``[..., link, candidate]``: cosines fit both sides of an array, so this is asked apart."""
-        measured = self.parameters[..., 1::3]
-        return (
-            (self.kind == SIDED_COSINES) & (measured * (measured - residual[..., 1::3]) < OPPOSITE_SIDES)
-        ).any(-1)
-
     def clearly_longer(self) -> Tensor:
         """``[..., link, candidate]``: whether another of the link's candidates is shorter beyond doubt."""
-        weight, distance = self.information[..., 0, 0].detach(), self.parameters[..., 0].detach()
-        variance = torch.where(weight > 0, 1 / weight, torch.inf)
-        margin = LONGER_SIGMAS * (variance[..., None] + variance[..., None, :]).sqrt()
-        return (distance[..., None] - distance[..., None, :] > margin).any(-1)
+        weight, distance = self.information[..., :1, 0].detach(), self.parameters[..., :1].detach()
+        return is_clearly_longer(distance, weight, distance.mT, weight.mT).any(-1)
 
     def log_det_and_rank(self) -> tuple[Tensor, Tensor]:
         return log_pseudo_det(self.information, CHANNEL_BLOCKS)
@@ -118,24 +112,43 @@ def _lone_angle(measured: Tensor, predicted: Tensor, is_azimuth: Tensor) -> tupl
     return so3.wrap_angle(angle_and_slope(measured)[0] - angle)[..., None] * first, outer(first, slope)
 
 
+def predict_path(pose: Tensor, anchor: Tensor, panel: Tensor) -> tuple[Tensor, Tensor]:
+    """The direct path's parameters ``[..., 7]``, and their Jacobian ``[..., 7, 6]`` by the body-frame error."""
+    path = link(se3.compose(pose, panel), anchor)
+    return path.parameters, link_jacobian(path) @ se3.adjoint(se3.inverse(panel))
+
+
 def linearize(
-    paths: Paths, pose: Tensor, range_offset: Tensor | float, *, simple: bool = False
+    paths: Paths, pose: Tensor, range_offset: Tensor, *, simple: bool = False
 ) -> tuple[Tensor, Tensor]:
-    """Residuals ``[..., link, candidate, 7]``, and ``H`` ``[..., 7, 6]`` with ``r(X·Exp δ) ≈ r − Hδ``.
+    """``path_residual`` ``[..., link, candidate]``, for a ``range_offset`` ``[..., link]``."""
+    expected, geometry = predict_path(pose[..., None, :], paths.anchor, paths.panel)
+    ends = expected[..., None, :], geometry[..., None, :, :], range_offset[..., None]
+    return path_residual(paths.parameters, paths.kind, *ends, simple=simple)
+
+
+def path_residual(
+    parameters: Tensor,
+    kind: Tensor,
+    expected: Tensor,
+    geometry: Tensor,
+    offset: Tensor,
+    *,
+    simple: bool = False,
+) -> tuple[Tensor, Tensor]:
+    """Residuals ``[..., 7]``, and ``H`` ``[..., 7, 6]`` with ``r(X·Exp δ) ≈ r − Hδ``.
 
     Args:
-        range_offset: ``[..., link]``, what clock and biases add to each range.
+        expected, geometry: from ``predict_path``.
+        offset: what clock and biases add to the range.
         simple: a promise that all directions are cosines, which saves the other forms' work.
     """
-    path = link(se3.compose(pose[..., None, :], paths.panel), paths.anchor)
-    geometry = (link_jacobian(path) @ se3.adjoint(se3.inverse(paths.panel)))[..., None, :, :]
-    predicted = path.parameters[..., None, 1:].unflatten(-1, (2, 3))
-    measured, kind = paths.parameters[..., 1:].unflatten(-1, (2, 3)), paths.kind
+    measured, predicted = (values[..., 1:].unflatten(-1, (2, 3)) for values in (parameters, expected))
     residual, jacobian = measured - predicted, geometry[..., 1:, :].unflatten(-2, (2, 3))
     if not simple:
         forms = zip(
             _on_sphere(measured, predicted),
-            (residual, eye(3, pose)),
+            (residual, eye(3, residual)),
             _lone_angle(measured, predicted, kind == AZIMUTH),
             (1, 2),
             strict=True,
@@ -149,8 +162,7 @@ def linearize(
             for sphere, cosines, lone, dims in forms
         )
         jacobian = slope @ jacobian
-    distance = path.parameters[..., 0] + range_offset
-    by_range = paths.parameters[..., :1] - pad_right(distance, 2)
+    by_range = parameters[..., :1] - (expected[..., :1] + offset[..., None])
     return join([by_range, residual.flatten(-2)], -1, 1), join(
         [geometry[..., :1, :], jacobian.flatten(-3, -2)], -2, 2
     )

@@ -1,25 +1,36 @@
 """Chi-square gates and robust losses."""
 
+from collections.abc import Sequence
 from functools import cache
 
 import torch
 from scipy.special import chdtri
 from torch import Tensor
 
+from torch6d._checks import constant_when_compiled
+
+LOSSES = ("none", "huber", "cauchy")
 # Within this share of Gaussian errors a robust loss is exactly quadratic, and costs no efficiency.
 CORE_LEVEL = 0.99
 _UNREACHABLE = 1e30
 
 
 @cache
-def chi_square_limits(level: float | None) -> tuple[float, ...]:
-    """The quantiles for 0 to 7 degrees of freedom; with no level, limits that nothing reaches."""
-    return tuple(_UNREACHABLE if level is None else float(chdtri(max(dof, 1), 1 - level)) for dof in range(8))
+def _quantiles(level: float | None, most: int) -> tuple[float, ...]:
+    return tuple(
+        _UNREACHABLE if level is None else float(chdtri(max(dof, 1), 1 - level)) for dof in range(most + 1)
+    )
 
 
-def limit_for(limits: tuple[float, ...], dof: Tensor) -> Tensor:
-    limit = torch.full_like(dof, limits[1])
-    for count in range(2, 8):  # plain numbers, so that no table has to reach the device
+@constant_when_compiled
+def chi_square_limits(level: float | None, most: int = 7) -> tuple[float, ...]:
+    """The quantiles for 0 to ``most`` degrees of freedom; with no level, limits that nothing reaches."""
+    return _quantiles(level, most)
+
+
+def limit_for(limits: Sequence[float | Tensor], dof: Tensor) -> Tensor:
+    limit = torch.zeros_like(dof) + limits[0]
+    for count in range(2, len(limits)):  # plain numbers, so that no table has to reach the device
         limit = torch.where(dof == count, limits[count], limit)
     return limit
 

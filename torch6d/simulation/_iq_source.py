@@ -9,7 +9,7 @@ from torch6d._checks import unchecked
 from torch6d._linalg import eye
 from torch6d.estimation import ChannelEstimator, SnapshotEstimator
 from torch6d.filters import Belief, DirectUpdate, Reacquire
-from torch6d.filters._prediction import augmented
+from torch6d.filters._layers import augmented
 from torch6d.lie._boundary import strip, wrap
 from torch6d.radio import Beams, ChannelMeasurement, IQMeasurement, Scene, steered_beams
 from torch6d.radio._arrays import planar_ends

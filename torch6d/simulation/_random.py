@@ -16,8 +16,10 @@ _PHASE_LEVELS = 4096
 
 
 @cache
-def _phasors(elements: int) -> np.ndarray:
-    return np.exp(2j * np.pi * np.arange(_PHASE_LEVELS) / _PHASE_LEVELS) / elements**0.5
+def _phasors(elements: int, device: torch.device) -> Tensor:
+    return torch.from_numpy(np.exp(2j * np.pi * np.arange(_PHASE_LEVELS) / _PHASE_LEVELS) / elements**0.5).to(
+        device
+    )
 
 
 class Streams:
@@ -58,13 +60,18 @@ class Streams:
         """Unit-norm beams of random phase, ``[run, step]``."""
         weights = []
         for purpose, size in zip(("precoders", "combiners"), element_counts(scene), strict=True):
-            drawn = np.empty((len(self), steps, scene.anchors, scene.transmissions, size), np.complex128)
-            for generator, out in zip(self._each(purpose), drawn, strict=True):
+            levels = np.empty((len(self), steps, scene.anchors, scene.transmissions, size), np.int16)
+            for generator, out in zip(self._each(purpose), levels, strict=True):
                 # Whole words for each step, so that the draws do not depend on how steps are grouped.
                 words = generator.bit_generator.random_raw((steps, -(-out[0].size // 4)))
-                levels = words.view(np.uint16)[:, : out[0].size] & (_PHASE_LEVELS - 1)
-                _phasors(size).take(levels.reshape(out.shape), out=out, mode="clip")
-            weights.append(torch.from_numpy(drawn).to(self.device))
+                np.bitwise_and(
+                    words.view(np.int16)[:, : out[0].size].reshape(out.shape), _PHASE_LEVELS - 1, out=out
+                )
+            table = _phasors(size, self.device)
+            if table.is_cpu:
+                weights.append(torch.from_numpy(table.numpy().take(levels, mode="clip")))
+            else:  # only two bytes of each weight's sixteen go to the device
+                weights.append(table[torch.from_numpy(levels).to(self.device).long()])
         if len(scene._layouts) > 1:
             exists = scene._anchor_layout(weights[0].real)[1][:, None, :]
             weights[0] = weights[0] * exists * exists.mean(-1, keepdim=True).rsqrt()

@@ -1,0 +1,152 @@
+"""``python -m benchmarks.release``: this checkout beside the last release. It needs git, and Numba for the release."""
+
+import json
+import os
+import subprocess
+import sys
+import tempfile
+import time
+from contextlib import ExitStack
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import click
+import numpy as np
+
+RELEASE = "a650863"
+ROOT = Path(__file__).resolve().parent.parent
+_BUDGET_S, _LEAST_ROUNDS = 8.0, 3
+
+
+class Contestant(NamedTuple):
+    package: Path  # the folder that holds torch6d
+    work: str
+    options: dict[str, Any]
+
+
+def race(ours: Contestant, other: Contestant, tolerance: float) -> dict[str, float]:
+    """Each has a process, and they take turns, so that a machine whose speed drifts treats them alike."""
+    with ExitStack() as stack:
+        processes = [
+            stack.enter_context(
+                subprocess.Popen(
+                    [sys.executable, "-m", "benchmarks.workloads", each.work, json.dumps(each.options)],
+                    cwd=each.package,
+                    env=os.environ | {"PYTHONPATH": str(ROOT)},
+                    stdin=subprocess.PIPE,
+                    stdout=subprocess.PIPE,
+                    text=True,
+                )
+            )
+            for each in (ours, other)
+        ]
+
+        def turn(process: Any) -> dict[str, Any]:
+            print(file=process.stdin, flush=True)
+            return json.loads(process.stdout.readline())
+
+        np.testing.assert_allclose(*[turn(process)["answer"] for process in processes], tolerance, tolerance)
+        rounds: list[list[dict[str, Any]]] = []
+        start = time.perf_counter()
+        while len(rounds) < _LEAST_ROUNDS or time.perf_counter() - start < _BUDGET_S:
+            rounds.append([turn(process) for process in processes])
+    seconds = np.array([[found["seconds"] for found in pair] for pair in rounds])
+    return {
+        "ms": 1e3 * np.median(seconds[:, 0]),
+        "other_ms": 1e3 * np.median(seconds[:, 1]),
+        "ratio": np.median(seconds[:, 1] / seconds[:, 0]),
+        "peak_mb": rounds[-1][0]["peak_mb"],
+    }
+
+
+def compile_seconds(*commands: list[str]) -> list[float]:
+    """How much longer each command takes than its own repetition, starting from one empty cache."""
+    found = []
+    with tempfile.TemporaryDirectory() as folder:
+        for command in commands:
+            times = []
+            for _ in range(2):
+                start = time.perf_counter()
+                subprocess.run(
+                    [sys.executable, "-m", "torch6d", *command, "--out", f"{folder}/out"],
+                    env=os.environ | {"WARP_CACHE_PATH": f"{folder}/cache"},
+                    capture_output=True,
+                    check=True,
+                )
+                times.append(time.perf_counter() - start)
+            found.append(times[0] - times[1])
+    return found
+
+
+def _track(folder: Path, *options: str) -> list[str]:
+    files = [
+        f"--{name}={folder}/{name}.csv" for name in ("anchors", "panels") if (folder / f"{name}.csv").exists()
+    ]
+    return ["track", str(folder / "paths.csv"), *files, "--smooth", *options]
+
+
+@click.command()
+@click.option(
+    "--data", type=click.Path(exists=True, path_type=Path), required=True, help="Holds vehicle-1 and uwb."
+)
+@click.option("--only", default="", help="Only the rows whose names hold this.")
+@click.option("--out", type=click.Path(path_type=Path), default=Path("results/benchmarks"))
+def main(data: Path, only: str, out: Path) -> None:
+    """Ratios are the other's time over ours."""
+    release = (out / "release").resolve()
+    release.mkdir(parents=True, exist_ok=True)
+    archive = subprocess.run(
+        ["git", "archive", RELEASE, "torch6d"], cwd=ROOT, capture_output=True, check=True
+    )
+    subprocess.run(["tar", "-x", "-C", release], input=archive.stdout, check=True)
+
+    def beside_release(work: str, **options: Any) -> tuple[Contestant, Contestant]:
+        return Contestant(ROOT, work, options), Contestant(release, work, options)
+
+    drive = str(data.resolve() / "vehicle-1")
+    rows = {
+        "channel, 256 tracks": beside_release("channel", recording=drive, tracks=256),
+        "channel, 256 tracks with data of their own": beside_release(
+            "channel", recording=drive, tracks=256, own_data=True
+        ),
+        "channel, 1 track": beside_release("channel", recording=drive, tracks=1),
+        "channel with backward, 64 tracks": beside_release(
+            "channel", recording=drive, tracks=64, backward=True
+        ),
+        "channel with backward, 1 track": beside_release("channel", recording=drive, tracks=1, backward=True),
+        "own sensor with backward, beside its reference": [
+            Contestant(ROOT, "own_sensor", {"backend": backend}) for backend in ("fused", "reference")
+        ],
+        "error state": beside_release("poses"),
+        "error state with backward": beside_release("poses", backward=True),
+        **{
+            f"error state{' with backward' * backward} in float32, beside float64": [
+                Contestant(ROOT, "poses", {"backward": backward, "dtype": dtype})
+                for dtype in ("float32", "float64")
+            ]
+            for backward in (False, True)
+        },
+        "fusion": beside_release("poses", fusion=True),
+        "fusion with backward": beside_release("poses", fusion=True, backward=True),
+        "online steps": beside_release("online"),
+        "ICRB": beside_release("icrb"),
+    }
+    results: dict[str, Any] = {}
+    for name, (ours, other) in rows.items():
+        if only in name:
+            found = results[name] = race(ours, other, 1e-2 if "float32" in name else 1e-6)
+            times = f"{found['ms']:8.1f} ms beside {found['other_ms']:8.1f}"
+            print(
+                f"{name:56} {found['ratio']:6.2f}×  {times}   process {found['peak_mb']:5.0f} MB", flush=True
+            )
+    if only in "compiling":
+        first, later = compile_seconds(_track(data / "vehicle-1"), _track(data / "uwb", "--planar"))
+        results["compiling"] = {"run": compile_seconds(["run"])[0], "track": first, "a later file": later}
+        print(
+            "seconds of compiling:", {name: round(value, 1) for name, value in results["compiling"].items()}
+        )
+    (out / "release.json").write_text(json.dumps(results, indent=1))
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,81 @@
+"""Jacobians that work both in PyTorch and in a trace."""
+
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
+
+import torch
+from torch import Tensor
+from torch.utils._python_dispatch import _disable_current_modes
+
+from torch6d._checks import is_transformed
+from torch6d._engine._trace import recorder
+
+Function = Callable[[Tensor], tuple[Tensor, ...]]
+
+
+def _by_autograd(function: Function, zero: Tensor) -> tuple[Tensor, ...]:
+    results = function(zero)
+    keep_graph = any(value.requires_grad for value in results)
+    # The hooks keep this inner backward pass away from those of activation checkpointing.
+    with torch.enable_grad(), torch.autograd.graph.saved_tensors_hooks(Tensor.detach, lambda saved: saved):
+        nudge = zero.detach().clone().requires_grad_()
+        moved = function(nudge)[0] + 0 * nudge[..., :1]  # it may not depend on the nudge at all
+        rows = [
+            torch.autograd.grad(row.sum(), nudge, retain_graph=True, create_graph=keep_graph)[0]
+            for row in moved.unbind(-1)
+        ]
+    return torch.stack(rows, -2), *results
+
+
+def _by_transform(function: Function, zero: Tensor) -> tuple[Tensor, ...]:
+    def with_all(nudge: Tensor) -> tuple[Tensor, tuple[Tensor, ...]]:
+        results = function(nudge)
+        return results[0], results
+
+    value, pull_back, results = torch.func.vjp(with_all, zero, has_aux=True)  # type: ignore[misc]
+    axes = torch.eye(value.shape[-1], dtype=value.dtype, device=value.device)
+    return torch.func.vmap(lambda axis: pull_back(axis.expand_as(value))[0], out_dims=-2)(axes), *results
+
+
+@contextmanager
+def _pop_all_function_modes() -> Iterator[None]:
+    with ExitStack() as stack:
+        for _ in range(torch._C._len_torch_function_stack()):
+            stack.enter_context(torch.overrides._pop_mode_temporarily())
+        yield
+
+
+def _as_plain_operators(function: Function, zero: Tensor) -> tuple[Tensor, ...]:
+    """``torch.export`` cannot follow differentiation, so that is traced apart, and it is shown the result."""
+    from torch.fx.experimental.proxy_tensor import make_fx
+
+    with _disable_current_modes(), _pop_all_function_modes(), zero.fake_mode:
+        graph = make_fx(lambda nudge: _by_transform(function, nudge))(zero)
+    return graph(zero)
+
+
+def linearize(function: Function, zero: Tensor, *, plain: bool = False) -> tuple[Tensor, ...]:
+    """The Jacobian ``[..., m, n]`` of the first result at ``zero`` ``[..., n]``, and then the results there.
+
+    ``zero`` has the results' whole batch shape, whose entries must not depend on one another. ``plain`` prefers
+    autograd itself, for a function that may do what ``torch.func`` cannot follow.
+    """
+    if torch.jit.is_tracing():
+        raise RuntimeError(
+            "torch.jit.trace cannot follow the derivation of a model's Jacobian; use torch.export"
+        )
+    active = None if torch.compiler.is_dynamo_compiling() else recorder.get()
+    if active is not None:
+        nudge = zero.clone()
+        active.mark("variable", (), [nudge])
+        results = function(nudge)
+        found = zero.new_zeros(results[0].shape[-1], zero.shape[-1]), *[value.clone() for value in results]
+        active.mark("linearize", (nudge, *results), found)
+        return found
+    if torch.compiler.is_dynamo_compiling() or is_transformed() or torch.is_inference_mode_enabled():
+        return _by_transform(function, zero)
+    if torch.compiler.is_exporting():
+        return _as_plain_operators(function, zero)
+    # torch.func refuses the hooks that activation checkpointing sets.
+    has_hooks = torch._C._autograd._top_saved_tensors_default_hooks(True)
+    return (_by_autograd if plain or has_hooks else _by_transform)(function, zero)

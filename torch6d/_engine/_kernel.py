@@ -1,0 +1,263 @@
+"""Launches a program on tensors ``[track or 1, step or 1, ...]``."""
+
+import ctypes
+import math
+import struct
+from array import array
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
+from contextvars import ContextVar
+from functools import cache, lru_cache
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torch6d._engine import _compiler as compiler
+from torch6d._engine._memory import most
+from torch6d._engine._program import Program
+from torch6d._engine._source import ARRAY_FIELDS, HEADER, WANTED_BITS, Function, Writer
+
+Settings = Mapping[str, float]
+_DTYPES = {torch.float64: 0, torch.float32: 1, torch.bool: 2, torch.int64: 3}
+_NUMPY = {torch.float64: "f8", torch.float32: "f4", torch.bool: "?", torch.int64: "i8"}
+_ABSENT = [0] * ARRAY_FIELDS
+_VECTOR_BYTES, _INTERLEAVED = 64, 32
+# Below this many cells in all steps, starting a thread costs more than it saves.
+_WORK_FOR_THREADS = 300_000
+# On a GPU, tracks take turns where their working memory would be larger.
+_MOST_SCRATCH_BYTES = 2**30
+
+_by_thread: ContextVar[bool] = ContextVar("one_track_a_thread", default=False)
+
+
+@contextmanager
+def one_track_a_thread() -> Iterator[None]:
+    """Run a GPU's kernels on the CPU, to test them."""
+    token = _by_thread.set(True)
+    try:
+        yield
+    finally:
+        _by_thread.reset(token)
+
+
+def is_by_thread(device: torch.device) -> bool:
+    return device.type != "cpu" or _by_thread.get()
+
+
+def _empty(shape: Sequence[int], dtype: torch.dtype, device: torch.device) -> Tensor:
+    if device.type != "cpu":
+        return torch.empty(shape, dtype=dtype, device=device)
+    # NumPy asks for huge pages, which makes fresh memory several times cheaper than torch.empty's.
+    return torch.from_numpy(np.empty(shape, _NUMPY[dtype]))
+
+
+def _address(values: np.ndarray) -> int:
+    return ctypes.addressof(
+        ctypes.c_char.from_buffer(values)
+    )  # several times quicker than values.ctypes.data
+
+
+def _aligned(address: int) -> int:
+    return -(-address // _VECTOR_BYTES) * _VECTOR_BYTES
+
+
+def _describe(value: Tensor | None, alive: list[Tensor]) -> list[int]:
+    """The array's fields. It is copied only if a step's entries do not lie together."""
+    if value is None or value.numel() == 0:
+        return _ABSENT
+    if (
+        value.dtype not in _DTYPES
+        or value.is_neg()
+        or not (value.is_contiguous() or value[0, 0].is_contiguous())
+    ):
+        dtype = value.dtype if value.dtype in _DTYPES else torch.float64
+        value = value[: None if value.stride(0) else 1, : None if value.stride(1) else 1]
+        alive.append(value := value.to(dtype).resolve_neg().contiguous())
+    (tracks, steps, *event), strides, size = value.shape, value.stride(), value.element_size()
+    by_track, by_step = strides[0] * size * (tracks > 1), strides[1] * size * (steps > 1)
+    return [value.data_ptr(), by_track, by_step, _DTYPES[value.dtype], math.prod(event)]
+
+
+class _Layout(NamedTuple):
+    words: list[int]  # the table's sizes, offsets and numbers
+    cells: int
+    carried: int
+    shapes: dict[str, tuple[int, ...]]
+
+
+class Kernel:
+    """A program's forward and backward pass. Each is compiled at its first launch on a kind of device."""
+
+    def __init__(self, program: Program) -> None:
+        self.program, self._writer = program, Writer(program)
+        self.table_size = self._writer.table_size
+        self._source, self._layout = cache(self._writer.source), lru_cache(64)(self._lay_out)
+        self._on_vectors, self._on_threads = cache(self._link), cache(self._load)
+        self._settings = [*program.sizes, *program.numbers]
+
+    def text(self, backward: bool) -> str:
+        """The source that a GPU runs."""
+        return compiler.as_one_text(self._source(backward), self.program.compute_dtype)
+
+    def _load(self, backward: bool, device: torch.device) -> Any:
+        return compiler.load(self.text(backward), self.table_size, device)
+
+    def _link(self, backward: bool, lanes: int) -> tuple[Any, Any]:
+        source, dtype = self._source(backward), self.program.compute_dtype
+        links = array("q", [compiler.address_of(function, dtype, lanes) for function in source.functions])
+        entry = compiler.address_of(Function(compiler.ENTRY, source.body), dtype, lanes)
+        return ctypes.CFUNCTYPE(None, ctypes.c_void_p, ctypes.c_int64)(entry), links
+
+    def _lay_out(self, *values: float) -> _Layout:
+        program, settings = self.program, dict(zip(self._settings, values, strict=True))
+        words = [int(settings[name]) for name in program.sizes]
+        cells = sum(buffer.size for buffer in program.buffers if isinstance(buffer.size, int))
+        for buffer in self._writer.variable_buffers:
+            words.append(cells)
+            cells += most(buffer.size, settings)
+        words += [struct.unpack("q", struct.pack("d", settings[name]))[0] for name in program.numbers]
+        carried = sum(most(buffer.size, settings) for buffer in program.buffers if buffer.carried)
+        shapes = {
+            name: tuple(most(n, settings) for n in output.shape) for name, output in program.outputs.items()
+        }
+        return _Layout(words, cells, carried, shapes)
+
+    def _layout_for(self, settings: Settings) -> _Layout:
+        return self._layout(*[settings[name] for name in self._settings])
+
+    def shapes(self, settings: Settings, tracks: int, steps: int) -> tuple[dict[str, tuple[int, ...]], int]:
+        """The outputs' shapes, and how many numbers the forward pass saves for the backward pass."""
+        layout, outputs = self._layout_for(settings), self.program.outputs
+        shapes = {
+            name: (tracks, steps if outputs[name].each_step else 1, *shape)
+            for name, shape in layout.shapes.items()
+        }
+        return shapes, (tracks + _INTERLEAVED - 1) // _INTERLEAVED * _INTERLEAVED * steps * layout.carried
+
+    def forward(
+        self,
+        inputs: Mapping[str, Tensor],
+        settings: Settings,
+        tracks: int,
+        steps: int,
+        *,
+        save: bool = False,
+        skip: Collection[str] = (),
+    ) -> tuple[dict[str, Tensor], Tensor | None]:
+        """The outputs that are not skipped; and with ``save``, what the backward pass needs."""
+        program, (shapes, saved_size) = self.program, self.shapes(settings, tracks, steps)
+        device, kept = inputs[program.inputs[0]].device, [name for name in shapes if name not in skip]
+        outputs = {name: _empty(shapes[name], program.outputs[name].dtype, device) for name in kept}
+        saved = _empty([saved_size], program.compute_dtype, device) if save else None
+        arrays = [value for name in program.inputs for value in (inputs[name], None)]
+        self._launch([*arrays, *map(outputs.get, shapes)], settings, tracks, steps, saved, None)
+        return outputs, saved
+
+    def for_one_step(
+        self, inputs: Mapping[str, Tensor], settings: Settings, batch: tuple[int, ...]
+    ) -> Callable[[Iterable[Tensor]], dict[str, np.ndarray]]:
+        """The forward pass on one CPU thread, with all that does not depend on addresses done beforehand.
+
+        It takes contiguous tensors that are shaped and ordered like these, and gives arrays ``[*batch, ...]``.
+        """
+        program, tracks, layout = self.program, math.prod(batch), self._layout_for(settings)
+        examples = self.forward(inputs, settings, tracks, 1)[0]
+        entry, links = self._on_vectors(False, _VECTOR_BYTES // program.compute_dtype.itemsize)
+        table = array(
+            "q", [tracks, 1, 1, 0, layout.cells, layout.cells, 0, 0, 0, links.buffer_info()[0], *layout.words]
+        )
+        first = len(table)
+        for value in (*[x for name in program.inputs for x in (inputs[name], None)], *examples.values()):
+            table.extend(_describe(value, []))
+        slots = [first + 2 * ARRAY_FIELDS * program.inputs.index(name) for name in inputs]
+        slots += range(first + 2 * ARRAY_FIELDS * len(program.inputs), len(table), ARRAY_FIELDS)
+        kinds = {name: ((*batch, *value.shape[2:]), _NUMPY[value.dtype]) for name, value in examples.items()}
+        scratch_bytes, scratch_at = (layout.cells + 1) * _VECTOR_BYTES, HEADER.index("scratch")
+
+        def run(tensors: Iterable[Tensor]) -> dict[str, np.ndarray]:
+            words, outputs = table[:], {name: np.empty(*kind) for name, kind in kinds.items()}
+            addresses = [value.data_ptr() for value in tensors] + [
+                _address(value) for value in outputs.values()
+            ]
+            for slot, address in zip(slots, addresses, strict=True):
+                words[slot] = address
+            scratch = np.empty(scratch_bytes, np.uint8)
+            words[scratch_at] = _aligned(_address(scratch))
+            entry(words.buffer_info()[0], 0)
+            return outputs
+
+        return run
+
+    def backward(
+        self,
+        inputs: Mapping[str, Tensor],
+        settings: Settings,
+        tracks: int,
+        steps: int,
+        saved: Tensor,
+        seeds: Mapping[str, Tensor | None],
+        wanted: Collection[str],
+    ) -> dict[str, Tensor]:
+        """The gradients by the wanted inputs, from those by the outputs."""
+        program, gradients, bits = self.program, {}, 0
+        for number, name in enumerate(program.inputs):
+            if name in wanted:
+                gradients[name] = _empty((tracks, *inputs[name].shape[1:]), inputs[name].dtype, saved.device)
+                bits |= 1 << number % WANTED_BITS
+        arrays = [value for name in program.inputs for value in (inputs[name], gradients.get(name))]
+        self._launch([*arrays, *map(seeds.get, program.outputs)], settings, tracks, steps, saved, bits)
+        return {
+            name: gradients[name].sum_to_size(inputs[name].shape)
+            if name in gradients
+            else torch.zeros_like(inputs[name])
+            for name in wanted
+        }
+
+    def _launch(
+        self,
+        arrays: list[Any],
+        settings: Settings,
+        tracks: int,
+        steps: int,
+        saved: Tensor | None,
+        wanted: int | None,
+    ) -> None:
+        if tracks == 0 or steps == 0:
+            return
+        program, layout, device = self.program, self._layout_for(settings), arrays[0].device
+        backward, cells, dtype = wanted is not None, layout.cells, program.compute_dtype
+        if backward:
+            cells = 2 * cells + self._writer.tape_size([*program.start, *program.step], settings)
+        by_thread, lanes = is_by_thread(device), _VECTOR_BYTES // dtype.itemsize
+        if by_thread:
+            workers = min(tracks, max(_INTERLEAVED, _MOST_SCRATCH_BYTES // (cells * dtype.itemsize)))
+            width = -(-workers // _INTERLEAVED) * _INTERLEAVED
+        else:
+            groups = -(-tracks // lanes)
+            workers = (
+                min(torch.get_num_threads(), groups) if groups * steps * cells >= _WORK_FOR_THREADS else 1
+            )
+            width, (entry, links) = workers * lanes, self._on_vectors(backward, lanes)
+        alive = [_empty([width * cells + lanes], dtype, device)]
+        scratch = _aligned(alive[0].data_ptr())
+        table = [tracks, steps, workers, scratch, cells, layout.cells]
+        table += [0 if saved is None else saved.data_ptr(), layout.carried, wanted or 0]
+        table += [0 if by_thread else links.buffer_info()[0], *layout.words]
+        for value in arrays:
+            table += _describe(value, alive)
+        if by_thread:
+            compiler.launch(self._on_threads(backward, device), table, workers, device)
+            return
+        words = array("q", table)
+        address = words.buffer_info()[0]
+        if workers == 1:
+            entry(address, 0)
+            return
+        # A pool for each call holds no threads across a fork, so DataLoader workers are safe.
+        with ThreadPoolExecutor(workers - 1) as pool:
+            for worker in range(1, workers):
+                pool.submit(entry, address, worker)
+            entry(address, 0)

@@ -1,0 +1,212 @@
+"""Records the ATen operators that a function runs.
+
+Tensors are known by their place in a storage, so views and writes in place need no rules of their own.
+"""
+
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
+from contextvars import ContextVar
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+from torch.overrides import TorchFunctionMode
+from torch.utils import _pytree as pytree
+from torch.utils._python_dispatch import TorchDispatchMode
+
+from torch6d._engine._lowering import FACTORIES, has_rule, operator_name
+
+
+class Untraceable(Exception):
+    """Its message names what a kernel cannot do."""
+
+
+@dataclass(frozen=True)
+class Place:
+    storage: int
+    shape: tuple[int, ...]
+    strides: tuple[int, ...]
+    offset: int
+    dtype: torch.dtype
+
+
+class Operation(NamedTuple):
+    operator: Any  # an ATen overload, or the name of a marker
+    args: tuple[Any, ...]
+    kwargs: tuple[tuple[str, Any], ...]
+    results: tuple[Place, ...]
+
+
+@dataclass(frozen=True)
+class Tape:
+    """Equal tapes compute the same function. The inputs are the arguments' tensors, then the captured ones."""
+
+    sizes: tuple[int, ...]
+    inputs: tuple[Place, ...]
+    operations: tuple[Operation, ...]
+    outputs: tuple[Place, ...]
+    structure: Any = field(compare=False)  # of the function's result
+
+
+def map_nested(function: Callable[[Any], Any], value: Any) -> Any:
+    return (
+        tuple(map_nested(function, part) for part in value)
+        if isinstance(value, list | tuple)
+        else function(value)
+    )
+
+
+class Recorder(TorchDispatchMode):
+    def __init__(self) -> None:
+        super().__init__()
+        self.storages: dict[int, int] = {}
+        self.sizes: list[int] = []
+        self.operations: list[Operation] = []
+        self.captured: dict[int, tuple[Tensor, Tensor]] = {}  # each with the copy that stands in for it
+        self.read_only: set[int] = set()
+        self._alive: list[Tensor] = []  # or a storage's address could be used again
+
+    @classmethod
+    def _should_skip_dynamo(cls) -> bool:
+        return False  # it would import the compiler, which takes seconds
+
+    def place(self, value: Tensor) -> Place:
+        storage = value.untyped_storage()
+        if value.is_complex():
+            raise Untraceable("complex numbers")
+        if storage._cdata not in self.storages:
+            self.storages[storage._cdata] = len(self.sizes)
+            self.sizes.append(storage.nbytes() // value.element_size())
+            self._alive.append(value)
+        number = self.storages[storage._cdata]
+        return Place(number, tuple(value.shape), value.stride(), int(value.storage_offset()), value.dtype)
+
+    def mark(self, name: str, args: Sequence[Any], results: Sequence[Tensor]) -> None:
+        self.operations.append(
+            Operation(name, map_nested(self._describe, args), (), map_nested(self.place, results))
+        )
+
+    def _is_known(self, value: Tensor) -> bool:
+        return value.untyped_storage()._cdata in self.storages
+
+    def own(self, value: Any) -> Any:
+        """A parameter, a buffer or any other tensor from outside becomes an input."""
+        if not isinstance(value, Tensor) or self._is_known(value):
+            return value
+        if id(value) not in self.captured:
+            copy = value.detach().clone(memory_format=torch.contiguous_format)
+            self.captured[id(value)] = value, copy
+            self.read_only.add(self.place(copy).storage)
+        return self.captured[id(value)][1]
+
+    def _describe(self, value: Any) -> Any:
+        if isinstance(value, torch.device):
+            return torch.device("cpu")
+        return self.place(value) if isinstance(value, Tensor) else value
+
+    def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        name, kwargs = operator_name(func), kwargs or {}
+        if name == "lift_fresh" and args[0].is_cpu:
+            self.mark("literal", args[0].flatten().tolist(), args[:1])
+            return args[0]
+        if not (func.is_view or name in ("_unsafe_view", "_linalg_check_errors") or has_rule(func, kwargs)):
+            raise Untraceable(f"the operator {func.name()}")
+        given = [value for value in pytree.tree_leaves(args) if isinstance(value, Tensor)]
+        if not torch.is_grad_enabled() and name not in FACTORIES and name != "detach":
+            # Only a view of what is already traced is sure to have the gradient that we would give it.
+            if not (func.is_view and all(map(self._is_known, given))):
+                raise Untraceable(f"{func.name()} inside no_grad or an autograd.Function")
+        args, kwargs = (
+            map_nested(self.own, args),
+            {key: map_nested(self.own, value) for key, value in kwargs.items()},
+        )
+        if func._schema.is_mutable and ("out" in kwargs or self.place(args[0]).storage in self.read_only):
+            raise Untraceable(f"{func.name()}, which writes to a tensor from outside")
+        if name == "_linalg_check_errors":  # a failure shows as NaN
+            return None
+        if name == "detach":
+            result = args[0].clone()
+        else:
+            result = func(*args, **kwargs)
+            if func.is_view or name == "_unsafe_view":
+                if func.name() == "aten::view.dtype":
+                    raise Untraceable(f"the operator {func.name()}")
+                return result
+        options = tuple((key, map_nested(self._describe, value)) for key, value in kwargs.items())
+        results = map_nested(self.place, result if isinstance(result, tuple) else [result])
+        self.operations.append(Operation(func, map_nested(self._describe, args), options, results))
+        return result
+
+
+class _NoEscape(TorchFunctionMode):
+    """Stops the ways in which values leave a tensor without an operator, and would be frozen."""
+
+    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        name = getattr(func, "__name__", "")
+        if name in (
+            "tolist",
+            "numpy",
+            "__array__",
+            "__dlpack__",
+            "data_ptr",
+            "item",
+            "__bool__",
+            "__float__",
+        ):
+            raise Untraceable(f"Tensor.{name}, which reads a value")
+        if name in ("tensor", "as_tensor", "new_tensor") and any(
+            isinstance(arg, list | tuple) and any(isinstance(x, Tensor) for x in pytree.tree_leaves(arg))
+            for arg in args
+        ):
+            raise Untraceable(f"torch.{name} of tensors, which reads their values; torch.stack does not")
+        if name == "__getitem__" and isinstance(args[1], Tensor) and args[1].ndim == 0:
+            if args[1].dtype != torch.bool:  # PyTorch would read such an index
+                return args[0][args[1][None]][0]
+        return func(*args, **(kwargs or {}))
+
+
+recorder: ContextVar[Recorder | None] = ContextVar("recorder", default=None)
+
+
+def trace(function: Callable[..., Any], *arguments: Any) -> tuple[Tape, list[Tensor]]:
+    """The tape of a call, and the tensors that it captured. Arguments and results may be nested."""
+    mode = Recorder()
+    token = recorder.set(mode)
+    try:
+        with torch.inference_mode(False), torch.enable_grad():
+            arguments = pytree.tree_map_only(
+                Tensor, lambda value: value.detach().clone(memory_format=torch.contiguous_format), arguments
+            )
+            inputs = [mode.place(leaf) for leaf in pytree.tree_leaves(arguments) if isinstance(leaf, Tensor)]
+            mode.read_only.update(place.storage for place in inputs)
+            with _NoEscape(), mode:
+                result = function(*arguments)
+            leaves, structure = pytree.tree_flatten(result)
+            outputs = tuple(mode.place(mode.own(leaf)) for leaf in leaves)
+    finally:
+        recorder.reset(token)
+    inputs += [mode.place(copy) for _, copy in mode.captured.values()]
+    tape = Tape(tuple(mode.sizes), tuple(inputs), tuple(mode.operations), outputs, structure)
+    return tape, [original for original, _ in mode.captured.values()]
+
+
+@contextmanager
+def substituting(originals: Sequence[Tensor], replacements: Sequence[Tensor]) -> Iterator[None]:
+    """Run a function with other tensors in place of those that it captures."""
+    table = {id(old): new for old, new in zip(originals, replacements, strict=True)}
+
+    class Substitute(TorchFunctionMode):
+        def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+            args, kwargs = pytree.tree_map_only(Tensor, lambda v: table.get(id(v), v), (args, kwargs or {}))
+            return func(*args, **kwargs)
+
+    with Substitute():
+        yield
+
+
+def build_apart(function: Callable[..., Any], *arguments: Any) -> Any:
+    """Call on a new thread, where none of the caller's modes holds: fake tensors, autocast, inference mode."""
+    with ThreadPoolExecutor(1) as pool:
+        return pool.submit(function, *arguments).result()

@@ -1,0 +1,157 @@
+"""The fused back end: from layers and inputs to a plan, and from its outputs to a track."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor, nn
+
+from torch6d._checks import is_transformed
+from torch6d._engine import Untraceable
+from torch6d.filters._backends._execute import execute, is_intercepted, needs_gradients
+from torch6d.filters._backends._plan import Plan, belief_fields, make_plan
+from torch6d.filters._backends._restarts import execute_with_restarts
+from torch6d.filters._backends._self_check import distrust
+from torch6d.filters._belief import Belief, Diagnostics, Track
+from torch6d.filters._chains import UpdateChain, chained, flatten_layers
+from torch6d.filters._core._step import Field, Step
+from torch6d.filters._core._user import UserModel
+from torch6d.filters._inputs import Inputs
+from torch6d.filters._layers import has_hooks, runs_its_step
+from torch6d.filters._sensors import Reacquire
+
+
+class Unfused(Exception):
+    """Its message says why a call cannot run in a kernel."""
+
+
+class Call(NamedTuple):
+    plan: Plan
+    shape: torch.Size  # [..., T]
+
+
+def _check_context(layers: Sequence[nn.Module], like: Tensor) -> None:
+    if any([has_hooks(module) for layer in layers for module in layer.modules()]):  # noqa: C419
+        raise Unfused("a layer has hooks, which the kernel would skip")
+    if like.device.type not in ("cpu", "cuda"):
+        raise Unfused(f"there are no kernels for the device {like.device.type}")
+    if is_transformed():
+        raise Unfused("torch.func or forward-mode differentiation is active")
+    if torch.jit.is_tracing():
+        raise Unfused("torch.jit.trace cannot follow a kernel")
+
+
+def _step_of(layer: Any, belief: Belief, *inputs: Any) -> Step:
+    if not runs_its_step(layer):
+        raise Unfused(f"no kernel holds {type(layer).__name__}")
+    step = layer._step(belief, *inputs)
+    if not isinstance(step.model, UserModel):
+        return step
+    if is_intercepted():
+        raise Unfused(f"PyTorch's compilers trace the model of {type(layer).__name__} themselves")
+    try:
+        function, fields = step.model.function.traced(belief._pose, step.fields)
+    except Untraceable as cause:
+        raise Unfused(f"the model of {type(layer).__name__} cannot be traced, as it uses {cause}") from cause
+    return Step(replace(step.model, function=function), fields, step.settings)
+
+
+def _update_steps(update: Any, belief: Belief, measurement: Any, name: str) -> list[Step]:
+    if type(update) is not UpdateChain:
+        return [_step_of(update, belief, measurement, name)]
+    pairs = enumerate(update._pairs(measurement))
+    return [step for i, (layer, part) in pairs for step in _update_steps(layer, belief, part, f"{name}[{i}]")]
+
+
+def _trusted(plan: Plan, shape: torch.Size) -> Call:
+    if not is_intercepted() and (reason := distrust(plan, needs_gradients(plan))):
+        raise Unfused(reason)
+    return Call(plan, shape)
+
+
+def plan_filter(predict: nn.Module, update: nn.Module, inputs: Inputs) -> Call:
+    prior = inputs.prior
+    _check_context([predict, update], prior.joint_covariance)
+    if prior.twin is not None:
+        raise Unfused("no kernel holds a twin")
+    own = belief_fields("prior ", prior)
+    steps = [_step_of(layer, prior, inputs.increments, inputs.dt) for layer in flatten_layers(predict)]
+    if type(update) is Reacquire:
+        watched = update._watching(
+            _step_of(update.update, prior, inputs.measurements, "measurements"), inputs.measurements
+        )
+        if watched is None or is_intercepted():
+            raise Unfused("no kernel holds this Reacquire")
+        steps.append(watched)
+        own["missed"] = Field(prior._fields["missed"], 0, False)
+        own["active"] = Field(prior.joint_covariance.new_ones((), dtype=torch.bool), 0)
+    else:
+        steps += _update_steps(update, prior, inputs.measurements, "measurements")
+    if inputs.active is not None:
+        own["active"] = Field(inputs.active, 0)
+    return _trusted(*make_plan(own, steps, prior, inputs.shape))
+
+
+def plan_smoother(predict: nn.Module, track: Track, inputs: Inputs, restarted: Tensor | None) -> Call:
+    def following(field: Field) -> Field:
+        has_steps = field.is_timed and len(field.batch_shape) > 0
+        return Field(field.value.roll(-1, -1 - field.event_dims), field.event_dims) if has_steps else field
+
+    _check_context([predict], track.joint_covariance)
+    count = inputs.shape[-1]
+    is_last = torch.arange(count, device=track.joint_covariance.device) == count - 1
+    own = belief_fields("filtered ", track, is_timed=True)
+    own["cut"] = Field(is_last if restarted is None else is_last | restarted.roll(-1, -1), 0)
+    own["active"] = following(Field(is_last.new_ones(()) if inputs.active is None else inputs.active, 0))
+    steps = [_step_of(layer, track, inputs.increments, inputs.dt) for layer in flatten_layers(predict)]
+    steps = [
+        step._replace(fields={name: following(field) for name, field in step.fields.items()})
+        for step in steps
+    ]
+    return _trusted(*make_plan(own, steps, track, inputs.shape, is_smoother=True))
+
+
+def _unflatten(outputs: Mapping[str, Tensor], shape: Sequence[int]) -> dict[str, Tensor]:
+    return {
+        name: value.view((*shape[:-1], *value.shape[1:])) if value.ndim > 1 else value
+        for name, value in outputs.items()
+    }
+
+
+def _beliefs(template: Belief, outputs: Mapping[str, Tensor]) -> Belief:
+    extras = outputs["extras"] if template.states else None
+    return template._with(outputs["pose"], outputs["covariance"], extras=extras, missed=outputs.get("missed"))
+
+
+def _diagnostics(update: nn.Module, reports: Iterator[dict[str, Tensor]]) -> Diagnostics:
+    if type(update) is UpdateChain:
+        return chained([_diagnostics(layer, reports) for layer in update])
+    return Diagnostics(**next(reports))
+
+
+def run_filter(update: nn.Module, inputs: Inputs, call: Call, *, keep_beliefs: bool) -> tuple[Track, Tensor]:
+    """The track, and each one's fault. Without ``keep_beliefs``, every step holds the prior's covariance."""
+    plan, shape = call
+    keep_beliefs = keep_beliefs or type(update) is Reacquire or is_intercepted()
+    if type(update) is Reacquire:
+        outputs = _unflatten(execute_with_restarts(update, inputs, plan, shape), shape)
+    else:
+        outputs = _unflatten(
+            execute(plan._replace(settings={**plan.settings, "keeps beliefs": keep_beliefs})), shape
+        )
+    reports = [
+        {name: outputs[f"{i}: {name}"] for name in model.reports}
+        for i, (model, _) in enumerate(plan.recipe.steps)
+        if model.reports
+    ]
+    if "restarted" in outputs:
+        reports[0]["restarted"] = outputs["restarted"]
+    template = inputs.prior[..., None]
+    beliefs = _beliefs(template, outputs) if keep_beliefs else template._replace(pose=outputs["pose"])
+    return Track._of(beliefs._expand(shape), _diagnostics(update, iter(reports))), outputs["fault"][..., 0]
+
+
+def run_smoother(track: Track, call: Call) -> tuple[Track, Tensor]:
+    outputs = _unflatten(execute(call.plan), call.shape)
+    return Track._of(_beliefs(track, outputs), track.diagnostics), outputs["fault"][..., 0]

@@ -1,0 +1,115 @@
+"""A call as a kernel takes it: steps, and tensors ``[track or 1, step or 1, ...]``."""
+
+import math
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torch6d._checks import broadcast_batches, checking_values
+from torch6d.filters._belief import Belief
+from torch6d.filters._core._step import Field, Model, States, Step
+
+
+class Recipe(NamedTuple):
+    """All that decides which kernel runs."""
+
+    is_smoother: bool
+    is_pose_only: bool  # a pose filter with no extra states, whose kernel has no loops over them
+    dtype: torch.dtype
+    fields: tuple[str, ...]  # the call's own, such as the prior's
+    steps: tuple[tuple[Model, tuple[str, ...]], ...]  # each model, with its fields
+
+    @property
+    def outputs(self) -> list[str]:
+        reports = [f"{i}: {name}" for i, (model, _) in enumerate(self.steps) for name in model.reports]
+        belief = (
+            "pose",
+            "covariance",
+            *["extras"] * (not self.is_pose_only),
+            *["missed"] * ("missed" in self.fields),
+        )
+        return [*belief, *reports, "fault"]
+
+
+class Plan(NamedTuple):
+    recipe: Recipe
+    states: States
+    tensors: Mapping[str, Tensor]
+    settings: Mapping[str, float]
+    tracks: int
+    steps: int
+
+    def part(self, tracks: slice | Tensor, steps: slice) -> "Plan":
+        count = len(tracks) if isinstance(tracks, Tensor) else len(range(self.tracks)[tracks])
+        tensors = {
+            name: value[
+                tracks if self.tracks == len(value) else slice(None),
+                steps if self.steps == value.shape[1] else slice(None),
+            ]
+            for name, value in self.tensors.items()
+        }
+        return self._replace(tensors=tensors, tracks=count, steps=len(range(self.steps)[steps]))
+
+
+def belief_fields(prefix: str, belief: Belief, *, is_timed: bool = False) -> dict[str, Field]:
+    fields = {
+        "pose": (belief._pose, 1),
+        "extras": (belief._extras, 1),
+        "covariance": (belief.joint_covariance, 2),
+    }
+    return {prefix + name: Field(value, dims, is_timed) for name, (value, dims) in fields.items()}
+
+
+def _shape_with_time(field: Field) -> tuple[int, ...]:
+    return (*field.batch_shape, 1) if not (field.is_timed and field.batch_shape) else tuple(field.batch_shape)
+
+
+def _by_track(field: Field, batch: Sequence[int]) -> Tensor:
+    """Copied only if it is partly broadcast."""
+    value, (*own, steps) = field.value, _shape_with_time(field)
+    event = value.shape[value.ndim - field.event_dims :]
+    if math.prod(own) == 1 or own == list(batch):
+        return value.reshape(math.prod(own), steps, *event)
+    return (
+        value.reshape(*own, steps, *event)
+        .expand(*batch, steps, *event)
+        .reshape(math.prod(batch), steps, *event)
+    )
+
+
+def make_plan(
+    own: Mapping[str, Field],
+    steps: Sequence[Step],
+    belief: Belief,
+    shape: Sequence[int],
+    *,
+    is_smoother: bool = False,
+) -> tuple[Plan, torch.Size]:
+    """The plan, and the results' shape ``[..., T]``, to which the layers' parameters may add."""
+    fields, states = dict(own), belief._static or ()
+    settings: dict[str, float] = {
+        "size": belief.joint_covariance.shape[-1],
+        "checks": checking_values(),
+        "keeps beliefs": 1,
+    }
+    for name, place in belief.states.items():
+        settings.update({f"place of {name}": place.start, f"size of {name}": place.stop - place.start})
+    shapes = {"the inputs": shape}
+    for i, step in enumerate(steps):
+        fields.update({f"{i}: {name}": field for name, field in step.fields.items()})
+        settings.update({f"{i}: {name}": value for name, value in step.settings.items()})
+        shapes.update(
+            {
+                f"{k} of layer {i} (with time)": _shape_with_time(f)
+                for k, f in step.fields.items()
+                if not f.is_timed
+            }
+        )
+    full = broadcast_batches(shapes)
+    is_pose_only = not (is_smoother or states) and all([step.model.is_pose_filter for step in steps])  # noqa: C419
+    listed = tuple([(step.model, tuple(step.fields)) for step in steps])
+    recipe = Recipe(is_smoother, is_pose_only, belief.joint_covariance.dtype, tuple(own), listed)
+    tensors = {name: _by_track(field, full[:-1]) for name, field in fields.items()}
+    return Plan(recipe, states, tensors, settings, math.prod(full[:-1]), full[-1]), full

@@ -1,0 +1,95 @@
+"""A layer's work, in the form that both back ends take."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, ClassVar, NamedTuple, Protocol
+
+from torch import Tensor
+
+# A tensor in PyTorch, or in a kernel the view that stands for one.
+Value = Any
+States = tuple[tuple[str, int], ...]  # extra states' names and sizes
+
+
+class Core(Protocol):
+    """A belief that a model changes, and the fields and settings of the model's step."""
+
+    pose: Value
+    pose_covariance: Value
+
+    def has(self, field: str) -> bool: ...
+
+    def read(self, field: str, *shape: int, default: Any = None) -> Value: ...
+
+    def number(self, setting: str) -> Value: ...
+
+    def zeros(self, *shape: int) -> Value: ...
+
+    def call(self, function: Callable[..., Any], *arguments: Any) -> Any:
+        """Run a PyTorch function whose tensors may have batch dimensions."""
+
+    def call_for_each(self, function: Any, *arguments: Any) -> Any:
+        """Linearise a ``UserFunction``, which takes one track."""
+
+    def iterate(self, body: Callable[[Any], Any], state: Any, most: str) -> Any:
+        """``state = body(state)``, until ``state.done``, at most as often as that setting says."""
+
+    def check(self, is_sound: Callable[..., Tensor], *arguments: Any) -> None:
+        """A kernel checks its inputs as it reads them. For PyTorch that was done beforehand."""
+
+    def means(self, states: States) -> Value:
+        """These extra states, in one vector."""
+
+    def propagate(self, states: States, transition: Any) -> None:
+        """Apply a ``Transition`` over the pose and these states."""
+
+    def diffuse(self, state: str, variance: Callable[..., Tensor], *arguments: Any, **fields: str) -> None:
+        """Add ``variance(*arguments, **fields)`` to each entry of a state; the fields have one value for each."""
+
+    def correct_pose(self, correction: Value, covariance: Value) -> None:
+        """Apply an update that measured the pose alone. The extra states follow by their correlation."""
+
+    def replace_pose(self, pose: Value, covariance: Value) -> None:
+        """The same for an update that found the new pose itself."""
+
+    def spread(self, rows: Value) -> Value:
+        """``H·P·Hᵀ``, for rows over the joint state."""
+
+    def correct_by(self, rows: Value, values: Value) -> tuple[Value, Value]:
+        """The Kalman update for ``values = rows·δ + unit noise``; gives the NIS and ``log det(I + H·P·Hᵀ)``."""
+
+    def report(self, **values: Value) -> None: ...
+
+
+MODELS: dict[str, type["Model"]] = {}
+
+
+@dataclass(frozen=True)
+class Model:
+    """Its fields are the options that change a kernel. Equal models share one."""
+
+    reports: ClassVar[tuple[str, ...]] = ()
+    # Whether it is one of the pose filters, which get a kernel of their own where there are no extra states.
+    is_pose_filter: ClassVar[bool] = False
+
+    def __init_subclass__(cls) -> None:
+        MODELS[cls.__name__] = cls
+
+    def run(self, core: Any) -> None:
+        raise NotImplementedError
+
+
+class Field(NamedTuple):
+    value: Tensor
+    event_dims: int
+    is_timed: bool = True  # whether, in a tracker, time is the last of its batch dimensions
+
+    @property
+    def batch_shape(self) -> Sequence[int]:
+        return self.value.shape[: self.value.ndim - self.event_dims]
+
+
+class Step(NamedTuple):
+    model: Model
+    fields: Mapping[str, Field]
+    settings: Mapping[str, float]  # numbers and sizes that a kernel takes at run time

@@ -1,0 +1,114 @@
+"""What the built-in layers share. Each describes its work as a ``Step``, which either back end can run."""
+
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from torch6d._checks import broadcast_batches, checking_values
+from torch6d._linalg import full_precision
+from torch6d._options import Configurable
+from torch6d.filters._backends._online import quick_step
+from torch6d.filters._belief import Belief, Diagnostics, check_belief
+from torch6d.filters._core._eager import EagerCore
+from torch6d.filters._core._step import Field, Step
+from torch6d.filters._increment import Control, Increments, read_control
+from torch6d.filters._inputs import as_interval, require_interval
+from torch6d.filters._measurement import named_parts
+
+
+class Layer(Configurable):
+    # Whether a call without gradients is worth a kernel even for one step.
+    _is_quick = False
+
+
+class Prediction(Layer):
+    _FIXED = ("learnable", "full")
+
+    def augment(self, belief: Belief) -> Belief:
+        """The belief with this layer's extra states, where it lacks them."""
+        return belief
+
+    def _step(self, belief: Belief, control: Control, dt: Tensor | None) -> Step:
+        raise NotImplementedError
+
+    def _interval(self, dt: Tensor | None) -> Field:
+        if dt is None:
+            raise ValueError(f"{type(self).__name__} needs dt, the time step in seconds")
+        return Field(dt, 0)
+
+    def _advance(self, belief: Belief, control: Control, dt: Tensor | None) -> tuple[Belief, Tensor]:
+        """The predicted belief and ``F``, from checked plain inputs."""
+        core = EagerCore(self._step(belief, control, dt), belief)
+        return core.belief, core.jacobian
+
+    @full_precision
+    def forward(
+        self, belief: Belief, increment: Increments = None, *, dt: Tensor | float | None = None
+    ) -> Belief:
+        """Predict one step, from an ``increment`` (``pypose.SE3`` ``[...]``) or over ``dt`` ``[...]`` (s)."""
+        if self._is_quick and dt is None and (quick := quick_step(belief, self, increment)):
+            return quick[0]
+        check_belief("belief", belief)
+        control = read_control("increment", increment, belief.joint_covariance)
+        interval, shapes = as_interval(dt, belief.joint_covariance), {"belief": belief.batch_shape}
+        if control is not None:
+            shapes["increment"] = control.batch_shape
+        broadcast_batches(shapes | {"dt": torch.Size() if interval is None else interval.shape})
+        if checking_values():
+            belief._validate("belief")
+            if control is not None:
+                control._validate("increment")
+            if interval is not None:
+                require_interval(interval)
+        predicted = self._advance(self.augment(belief._alone()), control, interval)[0]
+        if belief.twin is None:
+            return predicted
+        return predicted._replace(twin=self._advance(belief.twin, control, interval)[0])
+
+
+class Update(Layer):
+    def _step(self, belief: Belief, measurement: Any, name: str) -> Step:
+        """Also checks types and shapes; ``name`` is the measurement's in messages."""
+        raise NotImplementedError
+
+    def _check_values(self, measurement: Any, name: str) -> None:
+        """What a measurement cannot check by itself, such as indices into this layer's anchors."""
+
+    @full_precision
+    def forward(self, belief: Belief, measurement: Any) -> tuple[Belief, Diagnostics]:
+        if self._is_quick and (quick := quick_step(belief, update=self, measurement=measurement)):
+            return quick
+        check_belief("belief", belief)
+        step, parts = self._step(belief, measurement, "measurement"), named_parts("measurement", measurement)
+        broadcast_batches({"belief": belief.batch_shape, **{k: v.batch_shape for k, v in parts.items()}})
+        if checking_values():
+            belief._validate("belief")
+            self._check_values(measurement, "measurement")
+            for name, part in parts.items():
+                part._validate(name)
+        core = EagerCore(step, belief)
+        return core.belief, core.diagnostics
+
+
+def runs_its_step(layer: nn.Module) -> bool:
+    """Whether a layer is built in, and its ``forward`` is not replaced."""
+    forward = type(layer).forward
+    return (forward is Prediction.forward or forward is Update.forward) and "forward" not in layer.__dict__
+
+
+def augmented(layer: object, belief: Belief) -> Belief:
+    """Let a layer, built in or a user's, add its states."""
+    return layer.augment(belief) if hasattr(layer, "augment") else belief
+
+
+def check_values(update: Any, measurement: Any, name: str) -> None:
+    """Let an update layer check all steps at once, since the time loop runs unchecked."""
+    if hasattr(update, "_check_values"):
+        update._check_values(measurement, name)
+
+
+def has_hooks(layer: nn.Module) -> bool:
+    return bool(
+        layer._forward_hooks or layer._forward_pre_hooks or layer._backward_hooks or layer._backward_pre_hooks
+    )

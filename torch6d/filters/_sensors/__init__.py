@@ -1,0 +1,21 @@
+"""The update layers, one file for each."""
+
+from torch6d.filters._sensors._calibration import Calibration
+from torch6d.filters._sensors._channel import ChannelUpdate
+from torch6d.filters._sensors._custom import SensorUpdate
+from torch6d.filters._sensors._direct import DirectUpdate
+from torch6d.filters._sensors._euler import EulerUpdate
+from torch6d.filters._sensors._fusion import FusionUpdate
+from torch6d.filters._sensors._pose import ErrorStateUpdate
+from torch6d.filters._sensors._reacquire import Reacquire
+
+__all__ = [
+    "Calibration",
+    "ChannelUpdate",
+    "DirectUpdate",
+    "ErrorStateUpdate",
+    "EulerUpdate",
+    "FusionUpdate",
+    "Reacquire",
+    "SensorUpdate",
+]

@@ -1,0 +1,126 @@
+"""The update straight from ranges and directions."""
+
+import math
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, ClassVar
+
+import pypose as pp
+from scipy.special import chdtr
+
+from torch6d._checks import check_alike, check_count, check_positive, check_probability
+from torch6d._options import optional
+from torch6d.filters._belief import Belief
+from torch6d.filters._core._eager import EagerCore
+from torch6d.filters._core._step import Field, Model, Step
+from torch6d.filters._layers import Update
+from torch6d.filters._sensors._channel_eager import update_in_pytorch
+from torch6d.filters._sensors._channel_kernel import ChannelWriter
+from torch6d.filters._sensors._gate import GATE_OPTIONS, as_settings, read_limits
+from torch6d.filters._sensors._paths import Limits
+from torch6d.lie import Poses
+from torch6d.radio._layout import Layout
+from torch6d.radio._robust import CORE_LEVEL, chi_square_limits
+
+_MEASURED = "parameters", "information", "valid", "kind"
+_OFFSETS = "clock", "range_bias"  # the states that add to ranges
+
+
+@dataclass(frozen=True)
+class ChannelModel(Model):
+    loss: str
+
+    reports = ("log_likelihood", "nis", "dof", "choice", "rejected", "link_nis", "weight", "contradicts")
+
+    def run(self, core: Any) -> None:
+        tables = [read_limits(core, name, 7) for name in ("gate", "narrowest", "core")]
+        limits = Limits(tables[0], tables[1], tables[2], core.number("clutter_cost"))
+        if isinstance(core, EagerCore):
+            update_in_pytorch(core, self.loss, limits)
+        else:
+            ChannelWriter(core, self.loss, limits).write()
+
+
+class ChannelUpdate(Update):
+    """Updates from a ``ChannelMeasurement``: any subset of range, departure and arrival, on any links.
+
+    On each link it takes the likeliest candidate inside the gate, or none. A candidate that is clearly
+    longer than another on its link counts as 100 times less likely to be direct.
+
+    Besides ``log_likelihood``, ``nis`` and ``dof``, the diagnostics hold for each link ``[..., link]``:
+    ``choice`` (the candidate used, or −1), ``rejected``, ``link_nis``, ``weight``, and ``contradicts``
+    (too short a path, the wrong side of an array, or a rejection that blockage cannot explain).
+
+    Args:
+        anchor_poses: ``pypose.SE3`` ``[anchor]``, array to world, or ``lie.Poses`` to learn them.
+        panel_poses: ``pypose.SE3`` ``[panel]``, array to body; by default one panel at the origin.
+        gate: the share of direct paths that the gate lets through, or None for no gate.
+        narrowest_gate: for dense multipath. As the predicted range grows less certain than the measured
+            one, as in an outage, the gate narrows, down to this share.
+        clutter_density: the likelihood of a rejected link, for each measured dimension (1/m or 1/rad). By
+            default it counts as lying on the gate's edge, which is continuous and so suits gradients,
+            but favours too small a measurement noise where many links are rejected.
+        loss: ``"none"``, ``"huber"`` or ``"cauchy"``. The robust ones are quadratic for 99% of Gaussian errors.
+        max_iterations: how often to linearise and reweigh.
+        tolerance: the length of a step (m and rad) at which a track stops iterating.
+    """
+
+    _OPTIONS: ClassVar = GATE_OPTIONS | {
+        "narrowest_gate": optional(check_probability),
+        "clutter_density": optional(check_positive),
+        "max_iterations": check_count,
+        "tolerance": partial(check_positive, allow_zero=True),
+    }
+    _FIXED = ("anchor_poses", "panel_poses")
+
+    def __init__(
+        self,
+        anchor_poses: pp.LieTensor | Poses,
+        panel_poses: pp.LieTensor | Poses | None = None,
+        *,
+        gate: float | None = 0.9999,
+        narrowest_gate: float | None = None,
+        clutter_density: float | None = None,
+        loss: str = "none",
+        max_iterations: int = 1,
+        tolerance: float = 1e-3,
+    ) -> None:
+        super().__init__()
+        self.layout, self.loss, self.clutter_density = (
+            Layout(anchor_poses, panel_poses),
+            loss,
+            clutter_density,
+        )
+        self.gate, self.narrowest_gate = gate, narrowest_gate
+        self.max_iterations, self.tolerance = max_iterations, tolerance
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        if "_narrow_limits" in state:  # pickled by version 0.1, which kept only the quantiles
+            state["narrowest_gate"] = state["gate"] and float(chdtr(1, state.pop("_narrow_limits")[1]))
+        super().__setstate__(state)
+
+    def _check_values(self, measurement: Any, name: str) -> None:
+        self.layout.check(name, measurement)
+
+    def _step(self, belief: Belief, measurement: Any, name: str) -> Step:
+        self.layout.check(name, measurement, values=False)
+        check_alike(name, measurement.parameters, "belief", belief.joint_covariance)
+        belief._require_size("range_bias", self.layout.links)
+        belief._require_size("clock", 2)
+        anchors, panels = self.layout.ends(measurement)
+        fields = {
+            **{key: Field(measurement._fields[key], measurement._event_dims(key)) for key in _MEASURED},
+            **{"anchors": Field(anchors, 2), "panels": Field(panels, 2)},
+            "link": Field(self.layout.link_index(measurement), 1),
+        }
+        narrowest = self.gate and min(self.gate, self.narrowest_gate or self.gate)
+        levels = {"gate": self.gate, "narrowest": narrowest, "core": CORE_LEVEL}
+        settings = as_settings(**{key: chi_square_limits(level) for key, level in levels.items()}) | {
+            "links": measurement.valid.shape[-2],
+            "candidates": measurement.valid.shape[-1],
+            "max_iterations": self.max_iterations,
+            "tolerance": self.tolerance,
+            "clutter_cost": math.inf if self.clutter_density is None else -2 * math.log(self.clutter_density),
+            **{state: belief.states[state].start if state in belief.states else 0 for state in _OFFSETS},
+        }
+        return Step(ChannelModel(self.loss), fields, settings)

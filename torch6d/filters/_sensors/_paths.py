@@ -1,0 +1,182 @@
+"""What the channel update does with one path. Both back ends run these, on any batch shape.
+
+A link sees seven states: the pose's error, and the offset that clock and biases add to its range.
+"""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from torch6d._linalg import (
+    LOG_2PI,
+    block_scale,
+    dot,
+    eye,
+    join,
+    log_det_of_root,
+    matvec,
+    pivoted_root,
+    sandwich,
+)
+from torch6d._record import pad_right
+from torch6d.filters._core._linear import innovation_size
+from torch6d.filters._sensors._gate import weigh
+from torch6d.lie import _se3 as se3
+from torch6d.radio._kinds import CHANNEL_BLOCKS
+from torch6d.radio._residuals import clean_path, on_wrong_side, path_residual
+from torch6d.radio._robust import limit_for
+
+# A candidate that is clearly longer than another pays this much of −2 log-likelihood: 2 log 100. It is not
+# infinite, because the shorter one may be a false alarm.
+_LONGER_PENALTY = 9.210340371976184
+# No path is shorter than the direct one, so one this far below the prediction contradicts it.
+_UNDERCUT_SIGMAS = 4.0
+# A rejected link may just be blocked if its shortest path lies this many of its own standard deviations
+# above the prediction. The prediction's spread is left out, or every long outage would look like a loss.
+_BLOCKED_SIGMAS = 5.0
+
+
+class Limits(NamedTuple):
+    """Each table holds a chi-square quantile for 0 to 7 degrees of freedom."""
+
+    gate: Sequence[Any]
+    narrowest: Sequence[Any]
+    core: Sequence[Any]
+    clutter_cost: Any  # of a rejection, for each dimension; infinite to take the gate's edge
+
+
+class Candidate(NamedTuple):
+    parameters: Tensor  # [..., 7]
+    kind: Tensor  # [..., 2]
+    root: Tensor  # [..., size, size], of the information
+    log_det: Tensor
+    rank: Tensor
+
+
+class Fit(NamedTuple):
+    """How a candidate fits the prediction."""
+
+    nis: Tensor
+    cost: Tensor  # by which one is chosen; infinite outside the gate
+    rejection_cost: Tensor  # −2 log-likelihood
+    on_wrong_side: Tensor
+
+
+class RangeSigns(NamedTuple):
+    """Whether any of a link's candidates has a range, is shorter than the direct path can be, or is not too long."""
+
+    measured: Tensor
+    undercuts: Tensor
+    is_near: Tensor
+
+
+def read_candidate(
+    parameters: Tensor, information: Tensor, valid: Tensor, kind: Tensor, size: int = 7
+) -> Candidate:
+    """``size`` 1 is for a bare range, which is common and needs far less work."""
+    parameters, information = clean_path(parameters, information, valid, kind)
+    information = information[..., :size, :size]
+    root, kept, _ = pivoted_root(information, block_scale(information, CHANNEL_BLOCKS[:size]))
+    return Candidate(parameters, kind, root, log_det_of_root(root, kept), kept.sum(-1).to(root.dtype))
+
+
+def range_weight(information: Tensor, valid: Tensor) -> Tensor:
+    return torch.where(valid, information[..., 0, 0], 0.0).detach()
+
+
+def _linearize(
+    candidate: Candidate, expected: Tensor, geometry: Tensor, offset: Tensor
+) -> tuple[Tensor, ...]:
+    """The residual and its Jacobian by the link's states; then both with unit noise."""
+    residual, by_pose = path_residual(candidate.parameters, candidate.kind, expected, geometry, offset)
+    jacobian, size = join([by_pose, eye(7, by_pose)[:, :1]], -1, 2), candidate.root.shape[-1]
+    whitening = candidate.root.mT
+    return residual, jacobian, matvec(whitening, residual[..., :size]), whitening @ jacobian[..., :size, :]
+
+
+def assess(
+    candidate: Candidate,
+    weight: Tensor,
+    is_longer: Tensor,
+    link: tuple[Tensor, Tensor, Tensor],
+    covariance: Tensor,
+    limits: Limits,
+) -> tuple[Fit, RangeSigns]:
+    """``weight`` is the range's information; ``link`` is ``predict_path`` and the offset, with their ``covariance``."""
+    residual, jacobian, values, rows = _linearize(candidate, *link)
+    nis, log_gain = innovation_size(sandwich(rows, covariance), values)
+    rank, spread = candidate.rank, dot(jacobian[..., 0, :], matvec(covariance, jacobian[..., 0, :]))
+    volume, limit = log_gain - candidate.log_det + rank * LOG_2PI, limit_for(limits.gate, rank)
+    narrowed = torch.maximum(limit - rank * (1 + spread * weight).log(), limit_for(limits.narrowest, rank))
+    cost = torch.where(
+        (rank > 0) & (nis <= narrowed), nis + volume + _LONGER_PENALTY * is_longer.to(nis.dtype), torch.inf
+    )
+    clutter = torch.zeros_like(rank) + limits.clutter_cost
+    rejection_cost = torch.where(clutter == torch.inf, limit + volume, (clutter * rank).detach())
+    wrong_side = on_wrong_side(candidate.parameters, candidate.kind, residual)
+
+    measured, surprise = weight > 0, residual[..., 0]
+    variance = 1 / torch.where(measured, weight, 1.0)
+    undercuts = measured & (surprise < -_UNDERCUT_SIGMAS * (variance + spread).sqrt())
+    is_near = measured & ~(surprise > _BLOCKED_SIGMAS * variance.sqrt())
+    return Fit(nis, cost.detach(), rejection_cost, wrong_side), RangeSigns(measured, undercuts, is_near)
+
+
+class Verdict(NamedTuple):
+    """On a link. The first four are diagnostics."""
+
+    choice: Tensor
+    rejected: Tensor
+    link_nis: Tensor
+    contradicts: Tensor
+    used: Tensor
+    rejection_cost: Tensor
+
+
+def judge(choice: Tensor, rank: Tensor, fit: Fit, signs: RangeSigns) -> Verdict:
+    """From the cheapest candidate inside the gate, or else the nearest."""
+    used = fit.cost < torch.inf
+    rejected, may_be_blocked = (rank > 0) & ~used, signs.measured & ~signs.is_near
+    contradicts = (fit.on_wrong_side & used) | signs.undercuts | (rejected & ~may_be_blocked)
+    cost = torch.where(rejected, fit.rejection_cost, 0.0)
+    return Verdict(torch.where(used, choice, -1), rejected, fit.nis, contradicts, used, cost)
+
+
+def moved(pose: Tensor, twist: Tensor) -> tuple[Tensor, Tensor]:
+    """Where to linearise, and the map from a correction to the error there."""
+    return se3.retract(pose, twist), se3.right_jacobian(twist)
+
+
+class Weighted(NamedTuple):
+    rows: Tensor  # [..., size, 7]
+    values: Tensor  # [..., size]
+    weight: Tensor
+    cost: Tensor
+    dof: Tensor
+
+
+def weigh_path(
+    loss: str,
+    candidate: Candidate,
+    verdict: Verdict,
+    link: tuple[Tensor, Tensor, Tensor],
+    point: tuple[Tensor, Tensor, Tensor],
+    is_first: Tensor,
+    cores: Sequence[Any],
+) -> Weighted:
+    """``point`` is the correction at which it is linearised: its twist, that twist's Jacobian, and its offset."""
+    (expected, geometry, offset), (twist, slope, shift) = link, point
+    _, _, values, rows = _linearize(candidate, expected, geometry @ slope, offset + shift)
+    squared = torch.where(is_first, verdict.link_nis, dot(values, values))
+    weight, scale, cost = weigh(loss, squared, candidate.rank, candidate.log_det, verdict.used, cores)
+    values = values + matvec(rows[..., :6], twist) + rows[..., 6] * shift[..., None]
+    return Weighted(
+        rows * pad_right(scale, 2), values * scale[..., None], weight, cost, candidate.rank * verdict.used
+    )
+
+
+def has_settled(done: Tensor, correction: Tensor, point: Tensor, tolerance: Any) -> Tensor:
+    step = (correction - point)[..., :6]
+    return done | ~(dot(step, step) > tolerance**2)

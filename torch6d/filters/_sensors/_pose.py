@@ -1,0 +1,112 @@
+"""Updates from measured poses, and the paper's error-state update."""
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from torch6d._checks import check_alike, is_positive, is_sound_pose
+from torch6d._linalg import eye, inverse, symmetrize
+from torch6d._record import pad_right
+from torch6d.filters._belief import Belief
+from torch6d.filters._core._linear import Linear, absorb_covariance, absorb_information
+from torch6d.filters._core._step import Core, Field, Model, Step
+from torch6d.filters._layers import Update
+from torch6d.filters._measurement import PoseMeasurement, named_parts
+from torch6d.lie import _se3 as se3
+from torch6d.lie._boundary import unwrap
+
+
+class Source(NamedTuple):
+    """One measured pose, as it was given."""
+
+    pose: Tensor
+    matrix: Tensor
+    valid: Tensor
+    is_information: bool
+
+    def is_sound(self) -> Tensor:
+        return (is_sound_pose(self.pose) & is_positive(self.matrix, self.is_information)) | ~self.valid
+
+    def cleaned(self, stand_in: Tensor) -> tuple[Tensor, Tensor]:
+        """Pose and matrix, with harmless values where masked, so that no NaN reaches a gradient."""
+        pose = torch.where(pad_right(self.valid, 1), self.pose, stand_in)
+        matrix = torch.where(pad_right(self.valid, 2), symmetrize(self.matrix), eye(6, self.matrix))
+        return se3.normalize(pose), matrix
+
+    def as_information(self, stand_in: Tensor) -> tuple[Tensor, Tensor]:
+        pose, matrix = self.cleaned(stand_in)
+        return pose, torch.where(
+            pad_right(self.valid, 2), matrix if self.is_information else inverse(matrix), 0.0
+        )
+
+
+def _absorb(state: Linear, predicted: Tensor, source: Source) -> Linear:
+    pose, matrix = source.cleaned(predicted)
+    absorb = absorb_information if source.is_information else absorb_covariance
+    return absorb(state, se3.local(predicted, pose), matrix).where(source.valid, state)
+
+
+def linear_update(core: Core, sources: list[Source]) -> Linear:
+    state = Linear(core.zeros(6), core.pose_covariance, core.zeros(3))
+    for source in sources:
+        state = core.call(_absorb, state, core.pose, source)
+    return state
+
+
+@dataclass(frozen=True)
+class ErrorStateModel(Model):
+    is_information: tuple[bool, ...]  # for each source
+
+    reports = ("log_likelihood", "nis", "dof")
+    is_pose_filter = True
+
+    def sources(self, core: Core) -> list[Source]:
+        found = [
+            Source(
+                core.read(f"pose {i}", 7),
+                core.read(f"matrix {i}", 6, 6),
+                core.read(f"valid {i}", default=True),
+                form,
+            )
+            for i, form in enumerate(self.is_information)
+        ]
+        for source in found:
+            core.check(Source.is_sound, source)
+        return found
+
+    def run(self, core: Core) -> None:
+        state = linear_update(core, self.sources(core))
+        core.correct_pose(state.correction, state.covariance)
+        core.report(**state.scores)
+
+
+def read_poses(belief: Belief, measurement: Any, name: str) -> tuple[tuple[bool, ...], dict[str, Field]]:
+    """Each source's form, and their fields."""
+    forms, fields = [], {}
+    for i, (label, part) in enumerate(named_parts(name, measurement).items()):
+        if not isinstance(part, PoseMeasurement):
+            raise TypeError(f"{label} must be a torch6d.PoseMeasurement, got {type(part).__name__}")
+        check_alike(label, part._matrix, "belief", belief.joint_covariance)
+        forms.append(part._is_information)
+        fields[f"pose {i}"], fields[f"matrix {i}"] = (
+            Field(unwrap(part._fields["pose"]), 1),
+            Field(part._matrix, 2),
+        )
+        if part.valid is not None:
+            fields[f"valid {i}"] = Field(part.valid, 0)
+    return tuple(forms), fields
+
+
+class ErrorStateUpdate(Update):
+    """``K = P (P+S)⁻¹``, ``d = K·Log(X⁻¹Z)``, ``X ← X·Exp(d)``, ``P ← J_r(d) (I−K) P J_r(d)ᵀ``.
+
+    It takes a ``PoseMeasurement`` or a list of them, all linearised at the prediction.
+    """
+
+    _is_quick = True
+
+    def _step(self, belief: Belief, measurement: Any, name: str) -> Step:
+        forms, fields = read_poses(belief, measurement, name)
+        return Step(ErrorStateModel(forms), fields, {})
