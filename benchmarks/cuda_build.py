@@ -23,7 +23,7 @@ _REGCOUNT, _MIN_STACK_SIZE = 0x2F, 0x12
 
 
 def kernels() -> Iterator[tuple[str, Kernel]]:
-    pose, unit = t6.lie.pose_from_euler([[0, 0, 0]]), torch.eye(6, dtype=torch.float64)
+    pose, unit = t6.lie.pose_from_euler([0, 0, 0])[None], torch.eye(6, dtype=torch.float64)
     prior, fixes = t6.Belief(pose[0], unit), t6.PoseMeasurement(pose, unit)
     paths = t6.ChannelMeasurement.from_angles(range_m=unit[:1, :1], range_std=0.1)
     odometry, biases = t6.Odometry([0.1] * 6), t6.RandomWalk("range_bias", [0.1], initial_std=[1.0])
@@ -46,7 +46,7 @@ def kernels() -> Iterator[tuple[str, Kernel]]:
         ),
     }
     for name, (predict, update, *given) in cases.items():
-        inputs = t6.Tracker(predict, update)._read(*given, 1.0, None)  # type: ignore[call-arg]
+        inputs = t6.Tracker(predict, update)._read(*given, 1.0, None)
         yield name, kernel_for(plan_filter(predict, update, inputs).plan.recipe)
         if name == "channel":
             yield "smoother", kernel_for(plan_smoother(predict, inputs.prior[None], inputs, None).plan.recipe)

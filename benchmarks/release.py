@@ -45,7 +45,8 @@ def race(ours: Contestant, other: Contestant, tolerance: float) -> dict[str, flo
             print(file=process.stdin, flush=True)
             return json.loads(process.stdout.readline())
 
-        np.testing.assert_allclose(*[turn(process)["answer"] for process in processes], tolerance, tolerance)
+        answers = [turn(process)["answer"] for process in processes]
+        np.testing.assert_allclose(answers[0], answers[1], tolerance, tolerance)
         rounds: list[list[dict[str, Any]]] = []
         start = time.perf_counter()
         while len(rounds) < _LEAST_ROUNDS or time.perf_counter() - start < _BUDGET_S:

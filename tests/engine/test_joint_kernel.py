@@ -2,10 +2,12 @@ import math
 
 import pytest
 import torch
+from torch.utils import _pytree as pytree
 
 import torch6d as t6
 from tests.support import (
     STD,
+    Compass,
     close,
     eye,
     from_columns,
@@ -95,3 +97,120 @@ def test_cosines_and_restarts(side_known):
     found = agree(t6.ConstantVelocity(STD, initial_std=STD), update, measurement, 9)
     assert (found.diagnostics.restarted.sum(-1) == 1).all()
     close(found.position[:, -1], truth.translation()[:, -1], 0.05)
+
+
+class Drag(torch.nn.Module):
+    def __init__(self):
+        super().__init__()
+        self.rate = torch.nn.Parameter(tensor(0.3))
+
+    def forward(self, state, control, dt):
+        return (
+            torch.zeros(6, dtype=dt.dtype),
+            0.0,
+            {"twist": (state["twist"] * (-self.rate * dt).exp(), 0.01)},
+        )
+
+
+def everything(tracks, steps=4):
+    """Every kind of layer in one tracker, and a function from leaves to its inputs."""
+    layout, truth = random_layout(), wandering(tracks, steps)
+    values, links = true_angles(truth, *layout)
+    values = values[..., None, :] + tensor([0.1, *[0.02] * 4]) * tensor([[1], [6]]) * randn(
+        tracks, steps, 6, 2, 5
+    )
+    unmeasured = torch.rand(values.shape) < 0.2
+    unmeasured[:, :, 0, :, 1:] = True  # one link has bare ranges
+    predict = t6.PredictionChain(
+        t6.ConstantVelocity(20 * STD, True, full=True, initial_std=[0.5] * 6),
+        t6.Clock(learnable=True, initial_std=(0.3, 0.1)),
+        t6.RandomWalk("range_bias", [0.01] * 6, True, initial_std=[0.1] * 6),
+        t6.MotionPrediction(Drag()),
+    )
+    channel = t6.ChannelUpdate(
+        *[lie.Poses(poses, learnable=True) for poses in layout], loss="cauchy", max_iterations=3
+    )
+    update = t6.UpdateChain(
+        channel, t6.SensorUpdate(Compass(), gate=0.99, loss="huber"), t6.ErrorStateUpdate()
+    )
+    field = truth.matrix()[..., :3, :3].mT @ tensor([0.4, 0, -0.9]) + 0.2 * randn(tracks, steps, 3)
+    leaves = [
+        values,
+        tensor([0.1, 0.02]),
+        field,
+        0.1 * randn(tracks, 6),
+        0.2 + 0.02 * randn(steps).abs(),
+        random_covariance(scale=1),
+    ]
+    valid, active = randn(tracks, steps) > -1, randn(tracks, steps) > -1.2
+
+    def inputs(values, std, field, start, dt, noise):
+        paths = from_columns(torch.where(unmeasured, math.nan, values), *std, candidates=True, **links)
+        fields = t6.Measurement(
+            valid.shape, field=torch.where(valid[..., None], field, math.nan), valid=valid
+        )
+        prior = t6.Belief(lie.exp(start), 0.02 * eye())
+        return (prior, [paths, fields, t6.PoseMeasurement(truth, (noise + noise.T) / 2)]), {
+            "dt": dt,
+            "active": active,
+        }
+
+    return predict, update, inputs, [leaf.requires_grad_() for leaf in leaves]
+
+
+def with_gradients(predict, update, inputs, leaves, backend):
+    """Every result of the filter and the smoother, and then the gradients of a mixture of them."""
+    tracker, (given, timing) = t6.Tracker(predict, update, backend), inputs(*leaves)
+    track = tracker(*given, **timing)
+    results = pytree.tree_leaves([track, tracker.smooth(track, **timing)])
+    weighted = [(part * torch.arange(part.numel()).view(part.shape).cos()).sum() for part in results]
+    return [*results, *torch.autograd.grad(sum(weighted), [*leaves, *tracker.parameters()])]
+
+
+def test_values_and_gradients_of_every_model_in_one_kernel():
+    problem = everything(11)
+    found, expected = (with_gradients(*problem, backend) for backend in ("fused", "reference"))
+    assert all(gradient.abs().max() > 0 for gradient in expected[-14:])
+    for ours, theirs in zip(found, expected, strict=True):
+        close(ours, theirs, 1e-6)
+
+
+def test_gradcheck_of_every_model_in_one_kernel():
+    predict, update, inputs, leaves = everything(2, 3)
+    tracker = t6.Tracker(predict, update, "fused")
+
+    def outputs(*values):
+        given, timing = inputs(*values[: len(leaves)])
+        track = tracker(*given, **timing)
+        smoothed = tracker.smooth(track, **timing)
+        parts = (
+            smoothed.position,
+            smoothed.joint_covariance,
+            smoothed.state("clock"),
+            track.log_likelihood,
+            track.nis,
+        )
+        return torch.cat([part.flatten() for part in parts])
+
+    assert torch.autograd.gradcheck(
+        outputs, [*leaves, *tracker.parameters()], fast_mode=True, atol=1e-6, rtol=1e-4
+    )
+
+
+def test_restarts_across_windows_keep_the_reference_s_gradient(monkeypatch):
+    monkeypatch.setattr("torch6d.filters._backends._restarts._WINDOW", 3)
+    anchors, found = random_layout()[0], []
+    values, links = true_angles(
+        lie.pose_from_euler(tensor([4, -3, 1]) + 0.01 * randn(3, 8, 3)), anchors, lie.exp(0 * randn(1, 6))
+    )
+    active = torch.arange(8) >= tensor([[0], [1], [4]])
+    for backend in ("fused", "reference"):
+        update = t6.Reacquire(t6.ChannelUpdate(anchors), t6.SnapshotEstimator(anchors), patience=2)
+        tracker = t6.Tracker(t6.ConstantVelocity(STD, True, initial_std=STD), update, backend)
+        track = tracker(PRIOR, from_columns(values, **links), dt=0.2, active=active)
+        assert track.diagnostics.restarted.nonzero().tolist() == [[0, 1], [1, 2], [2, 5]]
+        found.append(
+            [track.position, *torch.autograd.grad(track.log_likelihood.sum(), tracker.predict.parameters())]
+        )
+    for ours, theirs in zip(*found, strict=True):
+        close(ours, theirs, 1e-6)

@@ -127,3 +127,29 @@ def test_bad_arguments_of_layers_and_records_are_named():
     }.items():
         with pytest.raises((TypeError, ValueError), match=message):
             call()
+
+
+def test_options_set_later_take_effect_or_are_refused(backend):
+    anchors, prior = lie.pose_from_euler([[5, 0, 0]]), t6.Belief(lie.pose_from_euler([0, 0, 0]), 0.01 * eye())
+    far = t6.ChannelMeasurement.from_angles(
+        range_m=torch.full((1, 1), 5.4, dtype=torch.float64), range_std=0.1
+    )
+    tracker = t6.Tracker(t6.Odometry(STD), t6.ChannelUpdate(anchors), backend)
+    assert not tracker(prior, far).diagnostics.rejected
+    tracker.update.gate = 0.9
+    assert tracker(prior, far).diagnostics.rejected
+    tracker.update.gate, tracker.update.loss = None, "huber"
+    assert 0 < tracker(prior, far).diagnostics.weight < 1
+    for layer, name, value in (
+        (tracker, "backend", "gpu"),
+        (tracker.update, "gate", 2),
+        (tracker.update, "anchor_poses", anchors),
+        (tracker.predict, "learnable", True),
+        (tracker.predict, "std", STD),
+        (t6.FusionUpdate(), "max_iterations", 0),
+        (t6.Calibration(), "kind", "channel"),
+        (t6.SnapshotEstimator(anchors), "loss", "l1"),
+        (t6.ChannelEstimator(t6.Scene.paper()), "false_alarm", 0),
+    ):
+        with pytest.raises((AttributeError, ValueError), match=name):
+            setattr(layer, name, value)

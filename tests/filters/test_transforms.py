@@ -182,7 +182,7 @@ def test_jit_trace_follows_the_inputs_or_refuses(kind):
     if kind == "poses":
         close(torch.jit.trace(model, 0.1 * randn(2, 6), check_trace=False)(x), model(x), 1e-8)
     else:
-        with pytest.raises(RuntimeError, match="torch.jit.trace"):
+        with pytest.raises(RuntimeError, match=r"torch\.jit\.trace"):
             torch.jit.trace(model, x)
 
 

@@ -3,10 +3,12 @@ import socket
 import sys
 
 import pytest
+import torch
 
 from tests.support import close, python
 from torch6d.io import Trajectory
-from torch6d.simulation import Impairments, Scenario, _study, run_study
+from torch6d.radio import Beams
+from torch6d.simulation import Impairments, Scenario, _study, run_study, simulate
 
 
 def short(**changes):
@@ -65,3 +67,28 @@ def test_two_processes_give_one_process_s_sweep(command, tmp_path):
         one["sweep"]["smoother"]["position_rmse_m"], rel=1e-9
     )
     assert not (tmp_path / "two/unfinished").exists()
+
+
+@pytest.mark.parametrize("source", ["pose", "channel"])
+def test_simulations_move_and_are_indexed_by_run(source):
+    runs, alone = (simulate(Scenario.paper(), numbers, source=source) for numbers in (3, [2]))
+    picked = runs[2:].to(torch.float32)
+    assert (len(picked), picked.dt.dtype, picked.measurements.information.dtype) == (
+        1,
+        torch.float32,
+        torch.float32,
+    )
+    close(picked.increments.tensor(), alone.increments.tensor(), 1e-6)
+    close(picked.prior.position, alone.prior.position, 1e-6)
+    elsewhere = simulate(Scenario.paper(), 2, source=source, device="meta")
+    assert all(
+        part.is_meta for part in (elsewhere.truth, elsewhere.measurements.information, runs.to("meta").dt)
+    )
+    assert Beams.random(Scenario.paper().scene.to("meta")).precoders.is_meta
+
+
+def test_chunk_runs_reaches_the_study(command, monkeypatch):
+    seen, (evaluate, steps) = [], _study._SOURCES["pose"]
+    monkeypatch.setitem(_study._SOURCES, "pose", (lambda *a: seen.append(len(a[1])) or evaluate(*a), steps))
+    command("run", "--runs", 3, "--chunk-runs", 2)
+    assert seen == [2, 1]

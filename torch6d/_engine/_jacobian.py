@@ -49,7 +49,7 @@ def _as_plain_operators(function: Function, zero: Tensor) -> tuple[Tensor, ...]:
     """``torch.export`` cannot follow differentiation, so that is traced apart, and it is shown the result."""
     from torch.fx.experimental.proxy_tensor import make_fx
 
-    with _disable_current_modes(), _pop_all_function_modes(), zero.fake_mode:
+    with _disable_current_modes(), _pop_all_function_modes(), zero.fake_mode:  # type: ignore[attr-defined]
         graph = make_fx(lambda nudge: _by_transform(function, nudge))(zero)
     return graph(zero)
 

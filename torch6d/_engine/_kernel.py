@@ -54,7 +54,7 @@ def _empty(shape: Sequence[int], dtype: torch.dtype, device: torch.device) -> Te
     return torch.from_numpy(np.empty(shape, _NUMPY[dtype]))
 
 
-def _address(values: np.ndarray) -> int:
+def _address(values: Any) -> int:
     return ctypes.addressof(
         ctypes.c_char.from_buffer(values)
     )  # several times quicker than values.ctypes.data

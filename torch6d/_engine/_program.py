@@ -32,7 +32,7 @@ class Transfer(NamedTuple):
     array: str
     is_read: bool
     first: Index | int
-    count: Index | int
+    length: Index | int
     cells: View
 
 

@@ -45,7 +45,8 @@ class Source(NamedTuple):
     functions: list[Function]
 
 
-_TRANSFER = "const whole* array, whole track, whole tracks, whole step, whole onward, whole first, whole count, cell* cells"
+_TRANSFER = "const whole* array, whole track, whole tracks, whole step, whole onward, "
+_TRANSFER += "whole first, whole count, cell* cells"
 
 
 def _first(view: View) -> str:
@@ -57,7 +58,7 @@ def _targets(statement: Any) -> list[tuple[View, str, Index | int]]:
     if isinstance(statement, Fill):
         return [(statement.cell, _first(statement.cell), 1)]
     if isinstance(statement, Transfer):
-        return [(statement.cells, _first(statement.cells), statement.count)] * statement.is_read
+        return [(statement.cells, _first(statement.cells), statement.length)] * statement.is_read
     found: list[tuple[View, str, Index | int]] = []
     cells = enumerate(sorted(statement.stage.stores))
     for (pointer, _), group in groupby(cells, lambda item: (item[1][0], item[1][1] - item[0])):
@@ -174,8 +175,11 @@ class Writer:
             self._array(move.array, move.is_read, backward),
             _first(move.cells) + " + adjoint" * backward,
         )
-        known = f"count = {move.count}; " if move.count in _UNROLLED else ""
-        text = f"{known}const bool add = {int(backward and not self._is_shared(move))}; {'READ' if move.is_read != backward else 'WRITE'}_ARRAY"
+        known, adds = (
+            f"count = {move.length}; " * (move.length in _UNROLLED),
+            backward and not self._is_shared(move),
+        )
+        text = f"{known}const bool add = {int(adds)}; {'READ' if move.is_read != backward else 'WRITE'}_ARRAY"
         call = self._call(
             Function(_TRANSFER, text),
             array,
@@ -184,7 +188,7 @@ class Writer:
             "step",
             "onward",
             move.first,
-            move.count,
+            move.length,
             cells,
         )
         return f"if (*({array})) {call}"
@@ -212,7 +216,8 @@ class Writer:
                 elif isinstance(statement, Fill):
                     yield f"({_first(statement.cell)})->v = R({statement.value});"
                 elif self._is_shared(statement):
-                    yield f"if (({self._array(statement.array, True)})[2] || is_first) {self._transfer(statement, False)}"
+                    yield f"if (({self._array(statement.array, True)})[2] || is_first)"
+                    yield self._transfer(statement, False)
                 elif statement.is_read or not taped:
                     yield self._transfer(statement, False)
 

@@ -44,7 +44,7 @@ def _cost(nodes: Sequence[Node]) -> int:
 
 
 class _Printer:
-    """Puts the work that only one side of a ``select`` needs under a test, which skips it if no track takes that side."""
+    """Skips the work that only one side of a ``select`` needs, where no track takes that side."""
 
     def __init__(self, outputs: Sequence[Scalar]) -> None:
         self.lines: list[str] = []

@@ -114,10 +114,12 @@ class Recorder(TorchDispatchMode):
         if not (func.is_view or name in ("_unsafe_view", "_linalg_check_errors") or has_rule(func, kwargs)):
             raise Untraceable(f"the operator {func.name()}")
         given = [value for value in pytree.tree_leaves(args) if isinstance(value, Tensor)]
-        if not torch.is_grad_enabled() and name not in FACTORIES and name != "detach":
-            # Only a view of what is already traced is sure to have the gradient that we would give it.
-            if not (func.is_view and all(map(self._is_known, given))):
-                raise Untraceable(f"{func.name()} inside no_grad or an autograd.Function")
+        # Only a view of what is already traced is sure to have the gradient that we would give it.
+        is_harmless = (
+            name in FACTORIES or name == "detach" or (func.is_view and all(map(self._is_known, given)))
+        )
+        if not (torch.is_grad_enabled() or is_harmless):
+            raise Untraceable(f"{func.name()} inside no_grad or an autograd.Function")
         args, kwargs = (
             map_nested(self.own, args),
             {key: map_nested(self.own, value) for key, value in kwargs.items()},
@@ -161,9 +163,9 @@ class _NoEscape(TorchFunctionMode):
             for arg in args
         ):
             raise Untraceable(f"torch.{name} of tensors, which reads their values; torch.stack does not")
-        if name == "__getitem__" and isinstance(args[1], Tensor) and args[1].ndim == 0:
-            if args[1].dtype != torch.bool:  # PyTorch would read such an index
-                return args[0][args[1][None]][0]
+        index = args[1] if name == "__getitem__" else None
+        if isinstance(index, Tensor) and index.ndim == 0 and index.dtype != torch.bool:
+            return args[0][index[None]][0]  # PyTorch would read such an index
         return func(*args, **(kwargs or {}))
 
 

@@ -32,7 +32,7 @@ def _check_false_alarm(name: str, value: float) -> float:
 
 
 def _check_reach(name: str, value: float | None) -> float:
-    return math.inf if value in (None, math.inf) else check_positive(name, value)  # type: ignore[arg-type]
+    return math.inf if value in (None, math.inf) else check_positive(name, value)
 
 
 class ChannelEstimator(Configurable):

@@ -64,4 +64,5 @@ class UpdateChain(_Chain):
 
 def chained(reports: Sequence[Diagnostics]) -> Diagnostics:
     totals: Any = [sum([report[name] for report in reports]) for name in ("log_likelihood", "nis")]
-    return Diagnostics(*totals, **{f"layer_{index}": report for index, report in enumerate(reports)})
+    parts: dict[str, Any] = {f"layer_{index}": report for index, report in enumerate(reports)}
+    return Diagnostics(*totals, **parts)

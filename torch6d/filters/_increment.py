@@ -1,6 +1,6 @@
 """A measured motion, with noise of its own."""
 
-from typing import Any, ClassVar
+from typing import Any, ClassVar, TypeAlias
 
 import pypose as pp
 from torch import Tensor
@@ -50,7 +50,7 @@ class Increment(Record):
 
 
 # What drives a prediction: as users give it, and as layers hold it.
-Increments = pp.LieTensor | Increment | Measurement | None
+Increments: TypeAlias = pp.LieTensor | Increment | Measurement | None
 Control = Increment | Measurement | None
 
 

@@ -1,6 +1,6 @@
 """What the built-in layers share. Each describes its work as a ``Step``, which either back end can run."""
 
-from typing import Any
+from typing import Any, ClassVar
 
 import torch
 from torch import Tensor, nn
@@ -23,7 +23,7 @@ class Layer(Configurable):
 
 
 class Prediction(Layer):
-    _FIXED = ("learnable", "full")
+    _FIXED: ClassVar[tuple[str, ...]] = ("learnable", "full")
 
     def augment(self, belief: Belief) -> Belief:
         """The belief with this layer's extra states, where it lacks them."""

@@ -94,7 +94,7 @@ def _as_arguments(plan: Plan) -> tuple[str, list[Tensor], list[float], int, int]
     """An exported graph holds all of it, and so runs in another process too."""
     recipe = plan.recipe
     steps = [
-        (type(model).__name__, tuple([getattr(model, name) for name in model.__match_args__]), fields)  # type: ignore[attr-defined]
+        (type(model).__name__, tuple([getattr(model, name) for name in model.options()]), fields)
         for model, fields in recipe.steps
     ]
     names = recipe.fields, tuple(plan.tensors), tuple(plan.settings)

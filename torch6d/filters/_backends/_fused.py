@@ -93,7 +93,7 @@ def plan_filter(predict: nn.Module, update: nn.Module, inputs: Inputs) -> Call:
     return _trusted(*make_plan(own, steps, prior, inputs.shape))
 
 
-def plan_smoother(predict: nn.Module, track: Track, inputs: Inputs, restarted: Tensor | None) -> Call:
+def plan_smoother(predict: nn.Module, track: Belief, inputs: Inputs, restarted: Tensor | None) -> Call:
     def following(field: Field) -> Field:
         has_steps = field.is_timed and len(field.batch_shape) > 0
         return Field(field.value.roll(-1, -1 - field.event_dims), field.event_dims) if has_steps else field

@@ -5,23 +5,25 @@ from collections.abc import Mapping
 import torch
 from torch import Tensor
 
-from torch6d._linalg import eye
+from torch6d._linalg import eye, symmetrize
 from torch6d.filters._backends._plan import Plan
 from torch6d.filters._belief import Belief
 from torch6d.filters._core._eager import EagerCore
 from torch6d.filters._core._smoother import smooth_step
 from torch6d.filters._core._step import Field, Step
+from torch6d.lie import _se3 as se3
 
 
 def _belief(plan: Plan, prefix: str, now: Mapping[str, Tensor]) -> Belief:
     fields = {name: now[prefix + name] for name in ("pose", "covariance", *["extras"] * bool(plan.states))}
+    fields |= {"pose": se3.normalize(fields["pose"]), "covariance": symmetrize(fields["covariance"])}
     return Belief._build(fields | {"missed": now.get("missed")}, plan.states or None)._expand([plan.tracks])
 
 
 def _run_steps(
     plan: Plan, belief: Belief, now: Mapping[str, Tensor]
 ) -> tuple[Belief, Tensor, dict[str, Tensor]]:
-    jacobian, reports = eye(belief.joint_covariance.shape[-1], belief.joint_covariance), {}
+    jacobian, reports = eye(belief.joint_covariance.shape[-1], belief.joint_covariance), dict[str, Tensor]()
     for i, (model, names) in enumerate(plan.recipe.steps):
         prefix = f"{i}: "
         fields = {name: Field(now[prefix + name], now[prefix + name].ndim - 1) for name in names}

@@ -178,7 +178,9 @@ class Gaussian:
         p, slope = self.program, self.program.new(6, 6)
         twist = correction.block(0, (6,)) if isinstance(correction, Rows) else correction
         if not self.has_extras:
-            p.update((self.pose, self.pose_covariance), lambda now, twist: _reset(*now, twist)[:2], twist)
+            p.update(
+                (self.pose, self.pose_covariance), lambda now, twist: _reset(now[0], now[1], twist)[:2], twist
+            )
             return
         p.call(_reset, self.pose, self.pose_covariance, twist, into=(self.pose, self.pose_covariance, slope))
         self.turn_extras(slope)

@@ -99,7 +99,7 @@ class KernelCore:
         with self.belief.gathered(count, lambda k: self.belief.mean[place(k)], put_back=False) as cells:
             return cells.block(0, (count,))
 
-    def _involved(self, mask: np.ndarray) -> tuple[list[int], list[Index | int]]:
+    def _involved(self, mask: Any) -> tuple[list[int], list[Index | int]]:
         """The pose's entries and the masked ones: among the model's states, and in the joint state."""
         kept = [k for k, is_kept in enumerate(mask) if k < 6 or is_kept]
         return kept, [self._places[k] if k >= 6 else k for k in kept]

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from torch6d._engine import Rows, triangle
+from torch6d._engine import Index, Rows, triangle
 from torch6d._linalg import cholesky, matvec, sandwich, whiten
 from torch6d.filters._belief import Belief, transform_pose_block
 from torch6d.filters._core._gaussian import Gaussian, add_product, subtract_product
@@ -28,6 +28,7 @@ def smooth_step(filtered: Belief, predicted: Belief, jacobian: Tensor, later: Be
 def _solve_in_place(matrix: Gaussian, right: Rows) -> None:
     """``right ← P⁻¹·right``, by ``L·D·Lᵀ``, which replaces ``P``."""
     p, size = matrix.program, matrix.size
+    assert isinstance(size, Index)
     with p.loop(size) as k:
         share = p.call(lambda pivot: torch.where(pivot > 0, 1 / pivot, torch.nan), matrix.entry(k, k))
         with p.loop(size, start=k + 1) as i:

@@ -75,6 +75,10 @@ class Model:
     def __init_subclass__(cls) -> None:
         MODELS[cls.__name__] = cls
 
+    @classmethod
+    def options(cls) -> tuple[str, ...]:
+        return cls.__match_args__
+
     def run(self, core: Any) -> None:
         raise NotImplementedError
 

@@ -20,7 +20,7 @@ from torch6d.lie import _se3 as se3
 def _as_motion(result: Any, states: States, like: Tensor) -> Motion:
     if not isinstance(result, tuple) or len(result) not in (2, 3):
         raise TypeError("the model must return (twist, std), or (twist, std, {name: (mean, std)})")
-    twist, std, changed = (*result, {})[:3]
+    twist, std, changed = result[0], result[1], result[2] if len(result) == 3 else {}
     if unknown := [name for name in changed if name not in dict(states)]:
         raise KeyError(f"the belief has no state {unknown[0]!r}; give it to MotionPrediction in states=")
     means = {

@@ -57,13 +57,15 @@ def _at(tree: Any, index: Index) -> Any:
 class ChannelWriter:
     def __init__(self, core: KernelCore, loss: str, limits: paths.Limits) -> None:
         self.core, self.belief, self.loss, self.limits = core, core.belief, loss, limits
-        self.p = p = core.program
+        # Views stand for the tensors in the records of ``paths``, which a type checker cannot know.
+        p: Any = core.program
+        self.p = p
         self.links, self.candidates = core.size("links"), core.size("candidates")
         self.ends = [core.read_rows(name, self.links, 7) for name in ("anchors", "panels")]
         self.numbers = core.read_rows("link", self.links)
         self.has_direction, self.selector = p.rows(self.links, dtype=torch.bool), p.rows(self.belief.size)
         kinds = torch.int64, torch.bool, p.dtype, torch.bool, torch.bool, p.dtype
-        self.verdicts = paths.Verdict(*[p.rows(self.links, dtype=kind) for kind in kinds])  # type: ignore[arg-type]
+        self.verdicts: Any = paths.Verdict(*[p.rows(self.links, dtype=kind) for kind in kinds])
         self.chosen = {size: self._rows_like(self._nothing(size).candidate) for size in (7, 1)}
 
     def _rows_like(self, views: Any) -> Any:
@@ -72,10 +74,10 @@ class ChannelWriter:
     def _nothing(self, size: int) -> _Best:
         zeros: Any = self.core.zeros
         direct = self.p.constant([1, 1, 0, 0, 1, 0, 0])
-        candidate = paths.Candidate(direct, zeros(2), zeros(size, size), zeros(), zeros())  # type: ignore[arg-type]
+        candidate = paths.Candidate(direct, zeros(2), zeros(size, size), zeros(), zeros())
         return _Best(
             zeros(), candidate, paths.Fit(zeros(), self.p.constant(np.inf), zeros(), self.p.constant(False))
-        )  # type: ignore[arg-type]
+        )
 
     def _sizes(self, link: Index) -> Iterator[int]:
         """Both forms of the work on a link: in full, and where no track in hand has more than ranges."""
@@ -115,7 +117,7 @@ class ChannelWriter:
             best, signs = (
                 p.variable(self._nothing(size)),
                 p.variable(paths.RangeSigns(*[p.constant(False)] * 3)),
-            )  # type: ignore[arg-type]
+            )
             with p.loop(count) as c, p.when(valid[c]):
                 known = (
                     information[c] if size == 7 else information[c].keeping(np.arange(49).reshape(7, 7) == 0)
@@ -154,7 +156,7 @@ class ChannelWriter:
             rows, values, cost, dof = p.rows(size, 7), p.rows(size), p.new(), p.new()
             found = paths.Weighted(
                 rows.block(0, (size, 7)), values.block(0, (size,)), sums.weights[link], cost, dof
-            )  # type: ignore[arg-type]
+            )
             linearized_at = point.block(0, (6,)), at[1], shift
             p.call(paths.weigh_path, self.loss, *given, linearized_at, is_first, self.limits.core, into=found)
             p.update((sums.cost, sums.dof), _plus, (cost, dof))
@@ -183,7 +185,7 @@ class ChannelWriter:
             at = p.call(paths.moved, core.pose, point.block(0, (6,)))
             with p.loop(self.links) as link:
                 p.update(sums.cost, torch.add, self.verdicts.rejection_cost[link])
-                with p.when(self.verdicts.used[link]):  # type: ignore[arg-type]
+                with p.when(self.verdicts.used[link]):
                     self._absorb(link, point, at, is_first, sums)
             # A track that is done repeats its last iteration.
             twists = [vector.block(0, (6,)) for vector in (sums.correction, point)]
@@ -206,4 +208,4 @@ class _Sums(NamedTuple):
     cost: View
     dof: View
     correction: Rows
-    weights: Rows
+    weights: Any

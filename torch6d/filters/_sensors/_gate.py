@@ -9,11 +9,14 @@ from torch import Tensor
 
 from torch6d._checks import check_choice, check_probability
 from torch6d._linalg import LOG_2PI
-from torch6d._options import optional
+from torch6d._options import Check, optional
 from torch6d.filters._core._step import Core
 from torch6d.radio._robust import LOSSES, limit_for, robust_loss
 
-GATE_OPTIONS = {"gate": optional(check_probability), "loss": partial(check_choice, choices=LOSSES)}
+GATE_OPTIONS: dict[str, Check] = {
+    "gate": optional(check_probability),
+    "loss": partial(check_choice, choices=LOSSES),
+}
 
 
 def as_settings(**tables: Sequence[float]) -> dict[str, float]:

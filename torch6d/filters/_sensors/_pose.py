@@ -1,7 +1,7 @@
 """Updates from measured poses, and the paper's error-state update."""
 
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import torch
 from torch import Tensor
@@ -59,7 +59,7 @@ def linear_update(core: Core, sources: list[Source]) -> Linear:
 class ErrorStateModel(Model):
     is_information: tuple[bool, ...]  # for each source
 
-    reports = ("log_likelihood", "nis", "dof")
+    reports: ClassVar[tuple[str, ...]] = ("log_likelihood", "nis", "dof")
     is_pose_filter = True
 
     def sources(self, core: Core) -> list[Source]:
