@@ -85,7 +85,7 @@ def test_imports_go_one_way():
         "_multipath",
         "io",
         "simulation",
-        "_recordings",
+        "recordings",
         "learning",
         "report",
         "cli",

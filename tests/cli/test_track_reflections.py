@@ -92,7 +92,7 @@ def test_a_single_epoch(walk):
 
 
 def test_a_long_file_is_left_to_the_user(walk, tmp_path, monkeypatch):
-    monkeypatch.setattr("torch6d._recordings._reflections._MOST_PATHS", 20)
+    monkeypatch.setattr("torch6d.recordings._reflections._MOST_PATHS", 20)
     assert "reflections_used" not in walk(steps=12)["diagnostics"]
     assert "--reflections use may bridge" in (tmp_path / "out/report.html").read_text()
 

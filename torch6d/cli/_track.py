@@ -100,13 +100,13 @@ def track(
     Noise that no option gives is chosen from the file by likelihood, and printed.
     """
     from torch6d import io, lie
-    from torch6d._recordings._options import Options
-    from torch6d._recordings._paths import track_paths
-    from torch6d._recordings._poses import track_poses
-    from torch6d._recordings._truth import match_truth
     from torch6d.cli._processes import usable_device
     from torch6d.io._output import prepare_folder
     from torch6d.io._paths import looks_like_paths
+    from torch6d.recordings._options import Options
+    from torch6d.recordings._paths import track_paths
+    from torch6d.recordings._poses import track_poses
+    from torch6d.recordings._truth import match_truth
     from torch6d.report._track_report import result_files, track_report
 
     usable_device(settings["device"])

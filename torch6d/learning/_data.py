@@ -12,14 +12,14 @@ from torch.utils.data import DataLoader, Dataset
 
 from torch6d import io, lie
 from torch6d._checks import check_count
-from torch6d._recordings._options import Options
-from torch6d._recordings._paths import track_paths
-from torch6d._recordings._poses import track_poses
-from torch6d._recordings._start import given_prior
-from torch6d._recordings._truth import match_truth
 from torch6d.filters import PoseMeasurement
 from torch6d.io._times import intervals
 from torch6d.lie._boundary import strip, wrap
+from torch6d.recordings._options import Options
+from torch6d.recordings._paths import track_paths
+from torch6d.recordings._poses import track_poses
+from torch6d.recordings._start import given_prior
+from torch6d.recordings._truth import match_truth
 from torch6d.simulation import Scenario, load_scenario, simulate
 
 Batch = dict[str, Any]

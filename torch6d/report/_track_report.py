@@ -7,11 +7,11 @@ import torch
 from matplotlib.figure import Figure
 from torch import Tensor
 
-from torch6d._recordings._result import Result
-from torch6d._recordings._truth import Match
 from torch6d.filters import Diagnostics, Track
 from torch6d.io import Trajectory, format_tum
 from torch6d.io._times import format_seconds
+from torch6d.recordings._result import Result
+from torch6d.recordings._truth import Match
 from torch6d.report._drawing import STYLES, legend_below, log_scale, panels, route_figure
 from torch6d.report._report import Plot, Report, Table, number
 from torch6d.simulation._statistics import Errors

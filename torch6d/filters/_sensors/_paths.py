@@ -12,6 +12,7 @@ from torch import Tensor
 from torch6d._linalg import (
     LOG_2PI,
     block_scale,
+    diagonal,
     dot,
     eye,
     join,
@@ -77,7 +78,12 @@ def read_candidate(
 ) -> Candidate:
     """``size`` 1 is for a bare range, which is common and needs far less work."""
     parameters, information = clean_path(parameters, information, valid, kind)
-    information = information[..., :size, :size]
+    # A bare range has no gradient by its coupling to directions, whichever size it is taken at.
+    is_range = eye(7, information)[0] > 0
+    has_direction = pad_right(diagonal(information)[..., 1:].sum(-1) > 0, 2)
+    information = torch.where(has_direction | (is_range == is_range[:, None]), information, 0.0)[
+        ..., :size, :size
+    ]
     root, kept, _ = pivoted_root(information, block_scale(information, CHANNEL_BLOCKS[:size]))
     return Candidate(parameters, kind, root, log_det_of_root(root, kept), kept.sum(-1).to(root.dtype))
 

@@ -5,13 +5,13 @@ from typing import Any
 
 from torch import Tensor
 
-from torch6d._recordings._options import Options
 from torch6d.filters import (
     Belief,
     Track,
     Tracker,
 )
 from torch6d.io._times import intervals
+from torch6d.recordings._options import Options
 
 
 @dataclass

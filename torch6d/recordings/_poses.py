@@ -3,10 +3,6 @@
 import torch
 from torch import Tensor
 
-from torch6d._recordings._options import Options
-from torch6d._recordings._result import Result, finish
-from torch6d._recordings._settings import ANGLE, FIRST_GUESS, RANGE, choose, describe, first_guess, motion_for
-from torch6d._recordings._start import given_prior
 from torch6d.filters import (
     Belief,
     ErrorStateUpdate,
@@ -17,6 +13,10 @@ from torch6d.io import Trajectory
 from torch6d.io._times import intervals
 from torch6d.lie import _se3 as se3
 from torch6d.lie._boundary import strip, wrap
+from torch6d.recordings._options import Options
+from torch6d.recordings._result import Result, finish
+from torch6d.recordings._settings import ANGLE, FIRST_GUESS, RANGE, choose, describe, first_guess, motion_for
+from torch6d.recordings._start import given_prior
 
 
 def _roughness(poses: Tensor) -> tuple[float, float]:

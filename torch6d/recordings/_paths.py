@@ -7,10 +7,18 @@ import torch
 from torch import Tensor
 
 from torch6d._checks import unchecked
-from torch6d._recordings._options import Options
-from torch6d._recordings._reflections import check_reflections, track_reflections, wants_reflections
-from torch6d._recordings._result import Result, finish
-from torch6d._recordings._settings import (
+from torch6d.filters import (
+    ChannelUpdate,
+    Diagnostics,
+    Reacquire,
+    Tracker,
+)
+from torch6d.io import Recording
+from torch6d.radio import ChannelMeasurement
+from torch6d.recordings._options import Options
+from torch6d.recordings._reflections import check_reflections, track_reflections, wants_reflections
+from torch6d.recordings._result import Result, finish
+from torch6d.recordings._settings import (
     ANGLE,
     FIRST_GUESS,
     RANGE,
@@ -20,15 +28,7 @@ from torch6d._recordings._settings import (
     first_guess,
     motion_for,
 )
-from torch6d._recordings._start import given_prior, make_estimator, snapshot_priors
-from torch6d.filters import (
-    ChannelUpdate,
-    Diagnostics,
-    Reacquire,
-    Tracker,
-)
-from torch6d.io import Recording
-from torch6d.radio import ChannelMeasurement
+from torch6d.recordings._start import given_prior, make_estimator, snapshot_priors
 
 # Log-likelihood that a track pays for a link that contradicts it, and for a restart.
 _CONTRADICTION_COST, _RESTART_COST = math.log(100), 10.0

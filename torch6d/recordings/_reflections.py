@@ -7,14 +7,14 @@ from torch import Tensor
 
 from torch6d._multipath._motion import Motion
 from torch6d._multipath._track import track_multipath
-from torch6d._recordings._options import Options
-from torch6d._recordings._result import Result
-from torch6d._recordings._settings import ACCELERATION, TURN, motion_for
 from torch6d.filters import Belief, Track
 from torch6d.io import Recording
 from torch6d.io._times import intervals
 from torch6d.radio import ChannelMeasurement
 from torch6d.radio._layout import Layout
+from torch6d.recordings._options import Options
+from torch6d.recordings._result import Result
+from torch6d.recordings._settings import ACCELERATION, TURN, motion_for
 
 # Each variant's share of the direct filter's acceleration and turn noise, and whether its reflectors move.
 # Manoeuvres are modelled apart, so no share is above one.

@@ -8,14 +8,14 @@ import torch
 from torch import Tensor, nn
 
 from torch6d._checks import unchecked
-from torch6d._recordings._options import Options
-from torch6d._recordings._search import Search
 from torch6d.filters import (
     Clock,
     ConstantVelocity,
     PredictionChain,
     RandomWalk,
 )
+from torch6d.recordings._options import Options
+from torch6d.recordings._search import Search
 
 # The settings that are searched, as places in one vector.
 ACCELERATION, TURN, SPEED, SPIN, CLOCK, RANGE, ANGLE, START = (

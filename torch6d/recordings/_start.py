@@ -4,13 +4,13 @@ import torch
 from torch import Tensor
 
 from torch6d._linalg import diagonal, inverse
-from torch6d._recordings._options import Options
 from torch6d.estimation import SnapshotEstimator
 from torch6d.filters import Belief
 from torch6d.io import Recording
 from torch6d.lie import _so3 as so3
 from torch6d.lie._boundary import wrap
 from torch6d.radio import ChannelMeasurement
+from torch6d.recordings._options import Options
 
 # Under the planar option, height (m) and tilt (rad) are taken as known to this.
 _HELD_STD = 1e-3
