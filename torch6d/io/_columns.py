@@ -10,8 +10,23 @@ from torch6d.io._table import Table
 from torch6d.radio import SPEED_OF_LIGHT
 
 LENGTH = {"m": 1.0, "cm": 1e-2, "mm": 1e-3}
-DELAY = {"ns": SPEED_OF_LIGHT * 1e-9, "s": SPEED_OF_LIGHT, "us": SPEED_OF_LIGHT * 1e-6}
+DELAY = {
+    "ns": SPEED_OF_LIGHT * 1e-9,
+    "s": SPEED_OF_LIGHT,
+    "us": SPEED_OF_LIGHT * 1e-6,
+    "ps": SPEED_OF_LIGHT * 1e-12,
+}
 ANGLE = {"deg": math.pi / 180, "rad": 1.0}
+
+_REMARKS = re.compile(
+    r"(?:^|_)(?:unused|rssi?|rsrp|rsrq|si?nr|power|dbm?|id|idx|index|seq|count|quality|confidence|valid|flag|"
+    r"status|n?los|true|truth|gt|err|error|residual|spread)(?:_|$)"
+)
+
+
+def is_remark(name: str) -> bool:
+    """Whether a column says something about a measurement, and is not one."""
+    return bool(_REMARKS.search(name))
 
 
 class Columns:
@@ -19,7 +34,7 @@ class Columns:
 
     def __init__(self, table: Table, needed: str) -> None:
         if table.header is None:
-            line = table.titles[-1][0] if table.titles else table.lines[0]
+            line = table.titles[-1][0] if table.titles else int(table.lines[0])
             table.header_line = line
             raise table.error(f"needs a header with the column {needed!r}")
         self.table, self.header = table, table.header
@@ -31,9 +46,12 @@ class Columns:
             self.read.add(column)
         return column
 
-    def names(self, pattern: str) -> list[str] | None:
-        column = self.find(pattern)
-        return None if column is None else self.table.cells(column)
+    def first_of(self, *patterns: str) -> int | None:
+        """The column of the first pattern that has one, so that our own name wins over other usual ones."""
+        return next((column for pattern in patterns if (column := self.find(pattern)) is not None), None)
+
+    def has(self, stems: dict[str, dict[str, float]]) -> bool:
+        return any(f"{stem}_{unit}" in self.header for stem, units in stems.items() for unit in units)
 
     def quantity(
         self, stems: dict[str, dict[str, float]], *, std: bool = False, required: bool = False
@@ -46,22 +64,24 @@ class Columns:
             for unit, factor in units.items()
             for form in forms
         }
-        choices = " or ".join(
-            forms[0].format(stem, f"_{unit}") for stem, units in stems.items() for unit in list(units)[:2]
-        )
         column = self.find("|".join(factors))
         if column is None:
-            near = "|".join(
-                form.format(stem, r"(_(?!std|id)[a-z]{1,7})?") for stem in stems for form in forms
-            )
-            if unitless := [
-                name for name in self.header if re.fullmatch(near, name) and not name.endswith("_sigma")
-            ]:
-                raise self.table.error(f"column {unitless[0]!r} has no unit that we know; name it {choices}")
+            for stem, units in stems.items():
+                choices = " or ".join(forms[0].format(stem, f"_{unit}") for unit in list(units)[:2])
+                near = "|".join(form.format(stem, r"(_(?!std|id)[a-z]{1,7})?") for form in forms)
+                for name in self.unread():
+                    if re.fullmatch(near, name) and not name.endswith("_sigma") and not is_remark(name):
+                        raise self.table.error(f"column {name!r} has no unit that we know; name it {choices}")
             if required:
+                stem, units = next(iter(stems.items()))
+                choices = " or ".join(f"{stem}_{unit}" for unit in list(units)[:2])
                 raise self.table.error(f"the column {choices} is missing")
             return None
-        values, factor = self.table.numbers(column, required=required), factors[self.header[column]]
+        return self.scaled(column, factors[self.header[column]], std=std, required=required)
+
+    def scaled(self, column: int, factor: float, *, std: bool = False, required: bool = False) -> np.ndarray:
+        self.read.add(column)
+        values = self.table.numbers(column, required=required)
         self.table.require(
             ~(np.abs(values) > MAX_COORDINATE / factor), f"{self.table.column_name(column)} is too large"
         )
@@ -71,6 +91,9 @@ class Columns:
             )
         return values * factor
 
+    def unread(self) -> list[str]:
+        return [name for i, name in enumerate(self.header) if name and i not in self.read]
+
     def note_unread(self) -> None:
-        if unread := [name for i, name in enumerate(self.header) if name and i not in self.read]:
+        if unread := self.unread():
             self.table.note(f"these columns are not used: {', '.join(unread)}")

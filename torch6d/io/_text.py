@@ -38,8 +38,7 @@ def _marked_encoding(data: bytes) -> str | None:
     return None
 
 
-def read_text(path: PathLike, max_bytes: int) -> tuple[str, list[str]]:
-    """The text with plain line feeds, and notes on anything that had to be assumed."""
+def read_bytes(path: PathLike, max_bytes: int) -> bytes:
     too_large = FileError(path, f"is larger than the limit of {max_bytes // 2**20} MiB")
     try:
         with open(path, "rb") as file:
@@ -51,7 +50,15 @@ def read_text(path: PathLike, max_bytes: int) -> tuple[str, list[str]]:
         raise FileError(path, f"cannot be read: {error.strerror}") from None
     if len(data) > max_bytes:
         raise too_large
+    return data
 
+
+def read_text(path: PathLike, max_bytes: int) -> tuple[str, list[str]]:
+    return decode(path, read_bytes(path, max_bytes))
+
+
+def decode(path: PathLike, data: bytes) -> tuple[str, list[str]]:
+    """The text with plain line feeds, and notes on anything that had to be assumed."""
     notes, encoding = [], _marked_encoding(data)
     try:
         text = data.decode(encoding or "utf-8")

@@ -11,27 +11,65 @@ from torch6d.io._table import Table
 
 NANOSECONDS = {"s": 10**9, "ms": 10**6, "us": 10**3, "ns": 1}
 TIME_COLUMN = r"(?:t|time|times|timestamp|time_stamp|stamp|datetime|date_time)(?:_(?:s|sec|ms|us|ns|utc))?"
-_DATE_TIME = re.compile(
-    r"(\d{4})[-/](\d\d)[-/](\d\d)[T ](\d\d?:\d\d(?::\d\d)?)(?:[.,](\d+))? ?(Z|UTC|[+-]\d\d:?\d\d)?"
-)
+_CLOCK = r"[T ](\d\d?:\d\d(?::\d\d)?)(?:[.,](\d+))? ?([AP]M)? ?(Z|UTC|[+-]\d\d:?\d\d)?"
+_YEAR_FIRST = re.compile(r"(\d{4})[-/.](\d\d?)[-/.](\d\d?)" + _CLOCK, re.ASCII)
+_YEAR_LAST = re.compile(r"(\d\d?)[-/.](\d\d?)[-/.](\d{4})" + _CLOCK, re.ASCII)
 _LIMIT = 2**62  # so that differences fit too
+_START = datetime.fromtimestamp(0, UTC)
 
 
 def is_date_time(table: Table, column: int) -> bool:
-    return bool(_DATE_TIME.fullmatch(table.rows[0][column]))
+    return bool(re.match(r"\d+[-/.]\d+[-/.]\d+[T ]\d", table.first(column)))
 
 
-def _date_time(table: Table, row: int, cell: str) -> int:
-    try:
-        if not (match := _DATE_TIME.fullmatch(cell)):
+def _date_order(table: Table, cells: list[str]) -> tuple[re.Pattern[str], tuple[int, int, int]]:
+    """The dates' form, and which of its groups hold the year, the month and the day."""
+    if re.match(r"\d{4}", cells[0]):
+        return _YEAR_FIRST, (1, 2, 3)
+    if not _YEAR_LAST.fullmatch(cells[0]):
+        raise table.error(
+            f"the date in {cells[0][:40]!r} is unclear; write it like 2025-01-31 12:00:00.25", 0
+        )
+    day_first = "." in cells[0][:3]
+    if not day_first:
+        dates = {match.group(1, 2) for cell in cells if (match := _YEAR_LAST.fullmatch(cell))}
+        day_first, month_first = (any(int(date[part]) > 12 for date in dates) for part in (0, 1))
+        if not (day_first or month_first or all(int(a) == int(b) for a, b in dates)):
+            raise table.error(f"day and month are unclear in {cells[0]!r}; write the year first", 0)
+    table.note(f"dates are read with the {'day' if day_first else 'month'} first")
+    return _YEAR_LAST, (3, 2, 1) if day_first else (3, 1, 2)
+
+
+def _nanoseconds(match: re.Match[str] | None, order: tuple[int, int, int]) -> int:
+    if not match:
+        raise ValueError
+    year, month, day = match.group(*order)
+    clock, fraction, half, zone = match.groups()[3:]
+    hour, _, rest = clock.partition(":")
+    if half:
+        if not 1 <= int(hour) <= 12:
             raise ValueError
-        year, month, day, clock, fraction, zone = match.groups()
-        clock = "0" * (clock[1] == ":") + clock
-        moment = datetime.fromisoformat(f"{year}-{month}-{day}T{clock}{(zone or 'Z').replace('UTC', 'Z')}")
-    except ValueError:
-        raise table.error(f"{cell[:40]!r} is not a date and time like 2025-01-31T12:00:00.25", row) from None
-    seconds = (moment - datetime.fromtimestamp(0, UTC)) // timedelta(seconds=1)
-    return seconds * 10**9 + int((fraction or "").ljust(9, "0")[:9])
+        hour = str(int(hour) % 12 + 12 * (half == "PM"))
+    zone = (zone or "Z").replace("UTC", "Z")
+    moment = datetime.fromisoformat(f"{year}-{month:0>2}-{day:0>2}T{hour:0>2}:{rest}{zone}")
+    return (moment - _START) // timedelta(seconds=1) * 10**9 + int((fraction or "").ljust(9, "0")[:9])
+
+
+def _read_dates(table: Table, column: int) -> np.ndarray:
+    cells, codes = table.labels(column)
+    form, order = _date_order(table, cells)
+    stamps = np.empty(len(cells), np.int64)
+    for code, cell in enumerate(cells):
+        try:
+            stamp = _nanoseconds(form.fullmatch(cell), order)
+        except ValueError:
+            like = cells[0] if code else "2025-01-31T12:00:00.25"
+            raise table.error(
+                f"{cell[:40]!r} is not a date and time like {like}", int(np.argmax(codes == code))
+            ) from None
+        stamps[code] = max(-_LIMIT, min(stamp, _LIMIT))
+    table.require(np.abs(stamps[codes]) < _LIMIT, "this date is out of range")
+    return stamps[codes]
 
 
 def stated_unit(table: Table, column: int) -> str | None:
@@ -48,7 +86,7 @@ def evident_unit(table: Table, column: int) -> str:
     if np.abs(values).max() < 1e11 and (len(steps) == 0 or np.median(steps) < 1000):
         return "s"
     raise table.error(
-        f"the unit of time {table.rows[-1][column]!r} is unclear; give --time-unit s, ms, us or ns (time_unit=)",
+        f"the unit of time {table.cells(column)[-1]!r} is unclear; give --time-unit s, ms, us or ns (time_unit=)",
         len(values) - 1,
     )
 
@@ -56,22 +94,39 @@ def evident_unit(table: Table, column: int) -> str:
 def read_times(table: Table, column: int, unit: str | None) -> np.ndarray:
     """Nanoseconds, as int64. A unit in the column's name wins over ``unit``."""
     if is_date_time(table, column):
-        stamps = [_date_time(table, row, cell) for row, cell in enumerate(table.cells(column))]
-    else:
-        if re.match(r"\d+[/.]\d+[/.]\d+ \d", table.rows[0][column]):
-            raise table.error(
-                f"day and month are unclear in {table.rows[0][column]!r}; write the year first", 0
-            )
-        unit = stated_unit(table, column) or unit or evident_unit(table, column)
-        table.require(
-            np.abs(table.numbers(column)) < _LIMIT / NANOSECONDS[unit],
-            f"this time is too large to be in {unit}",
+        return _read_dates(table, column)
+    unit = stated_unit(table, column) or unit or evident_unit(table, column)
+    scale = NANOSECONDS[unit]
+    values = table.numbers(column)
+    table.require(np.abs(values) < _LIMIT / scale, f"this time is too large to be in {unit}")
+    if np.abs(values).max() * scale < 2**48:  # a double still holds a small part of a nanosecond
+        return np.rint(values * scale).astype(np.int64)
+    cells = table.plain_numbers(column)
+    return np.fromiter((round(Decimal(cell) * scale) if float(cell) else 0 for cell in cells), np.int64)
+
+
+def named_times(table: Table, column: int | None, unit: str | None) -> np.ndarray:
+    """Times from a column whose unit must be stated, in its name or by the caller."""
+    if column is None:
+        raise table.error("the column time_s is missing")
+    if not (unit or stated_unit(table, column) or is_date_time(table, column)):
+        raise table.error(f"{table.column_name(column)} has no unit; name it time_s, or give --time-unit")
+    return read_times(table, column, unit)
+
+
+def in_order(table: Table, stamps: np.ndarray) -> np.ndarray:
+    """The rows by time, with the first of any that share one."""
+    backwards = np.flatnonzero(np.diff(stamps) < 0)
+    if len(backwards):
+        table.note(
+            f"time goes back {len(backwards)} times, first at line {table.lines[backwards[0] + 1]}; rows are sorted"
         )
-        cells = table.plain_numbers(column)
-        exact = {cell: round(Decimal(cell) * NANOSECONDS[unit]) if float(cell) else 0 for cell in set(cells)}
-        stamps = [exact[cell] for cell in cells]
-    table.require(np.array([abs(stamp) < _LIMIT for stamp in stamps]), "this date is out of range")
-    return np.array(stamps, np.int64)
+    kept = np.unique(stamps, return_index=True)[1]
+    if len(repeats := np.delete(np.arange(len(stamps)), kept)):
+        table.note(
+            f"{len(repeats)} rows repeat an earlier time and are left out, first at line {table.lines[repeats[0]]}"
+        )
+    return kept
 
 
 def format_seconds(nanoseconds: int) -> str:

@@ -11,9 +11,18 @@ from torch import Tensor
 
 from torch6d._checks import UNIT_TOLERANCE, check_choice
 from torch6d._limits import MAX_COORDINATE
-from torch6d.io._table import Table, read_table
+from torch6d.io._reader import read_table
+from torch6d.io._table import Table
 from torch6d.io._text import FileError, PathLike
-from torch6d.io._times import NANOSECONDS, TIME_COLUMN, evident_unit, format_seconds, is_date_time, read_times
+from torch6d.io._times import (
+    NANOSECONDS,
+    TIME_COLUMN,
+    evident_unit,
+    format_seconds,
+    in_order,
+    is_date_time,
+    read_times,
+)
 from torch6d.lie._boundary import strip, wrap
 
 _COLUMNS = {
@@ -26,11 +35,18 @@ _KITTI_STEP_NS = 10**8
 
 @dataclass(frozen=True, eq=False)
 class Trajectory:
-    """Poses ``[T]`` at increasing times, and ``notes`` on whatever the reader assumed or mended."""
+    """Poses ``[T]`` at increasing times, and ``notes`` on whatever the reader assumed or mended.
+
+    Without ``has_orientation`` the rotations are identities that stand for nothing. ``lines`` are those of the
+    first and the last stamp in the file ``source``.
+    """
 
     time_ns: Tensor
     pose: pp.LieTensor
     notes: tuple[str, ...] = ()
+    has_orientation: bool = True
+    source: str = ""
+    lines: tuple[int, int] = (0, 0)
 
     @property
     def elapsed(self) -> Tensor:
@@ -38,7 +54,7 @@ class Trajectory:
         return (self.time_ns - self.time_ns[0]).double() / 1e9
 
 
-def _is_header(names: list[str]) -> bool:
+def is_trajectory_header(names: list[str]) -> bool:
     known = sum(any(re.fullmatch(pattern, name) for pattern in _COLUMNS.values()) for name in names)
     return known >= 4
 
@@ -49,9 +65,32 @@ def _columns(table: Table, columns: list[int] | range) -> np.ndarray:
     return values
 
 
+def _has_unknown_header(table: Table) -> bool:
+    return bool(table.titles) and sum(map(bool, table.titles[-1][1])) == table.width
+
+
+def _position_layout(table: Table) -> list[int] | None:
+    """The columns of time and position, if the table holds no quaternion."""
+    if not table.header:
+        if table.width != 4:
+            return None
+        if _has_unknown_header(table):
+            raise FileError(table.path, "the header must name time_s, x_m, y_m and z_m", table.titles[-1][0])
+        table.note("no header, so read as time, x, y, z")
+        return [0, 1, 2, 3]
+    found = [table.find(pattern) for pattern in _COLUMNS.values()]
+    columns = [column for column in found if column is not None]
+    unread = [name for column, name in enumerate(table.header) if name and column not in columns]
+    if columns != found[:4] or sum(name.startswith(("q", "orientation", "rot")) for name in unread) >= 4:
+        return None
+    if unread:
+        table.note(f"read as positions alone; these columns are not used: {', '.join(unread)}")
+    return columns
+
+
 def _layout(table: Table, order: str | None, unit: str | None) -> list[int]:
     """The columns of time, position and xyzw."""
-    width = len(table.rows[0])
+    width = table.width
     if table.header:
         found = {name: table.find(pattern) for name, pattern in _COLUMNS.items()}
         missing = [name for name, column in found.items() if column is None]
@@ -68,9 +107,10 @@ def _layout(table: Table, order: str | None, unit: str | None) -> list[int]:
         raise table.error(f"has {width} fields; TUM needs 8, EuRoC 8 or more, and KITTI 12", 0)
     if order is None:
         in_seconds = is_date_time(table, 0) or (unit or evident_unit(table, 0)) == "s"
-        has_unknown_header = bool(table.titles) and sum(map(bool, table.titles[-1][1])) == width
         order = (
-            None if has_unknown_header else {(8, True): "xyzw", (17, False): "wxyz"}.get((width, in_seconds))
+            None
+            if _has_unknown_header(table)
+            else {(8, True): "xyzw", (17, False): "wxyz"}.get((width, in_seconds))
         )
         if order is None:
             raise table.error(
@@ -99,7 +139,7 @@ def _read_kitti(
         stamps = np.arange(len(matrices)) * _KITTI_STEP_NS
     else:
         clock = read_table(times, lambda names: len(names) == 1 and bool(re.fullmatch(TIME_COLUMN, names[0])))
-        if len(clock.rows[0]) != 1:
+        if clock.width != 1:
             raise clock.error("must hold one time on each line", 0)
         stamps = read_times(clock, 0, unit)
         table.notes += clock.notes
@@ -109,26 +149,13 @@ def _read_kitti(
     return stamps[: len(poses)], poses, defect
 
 
-def _in_order(table: Table, stamps: np.ndarray) -> np.ndarray:
-    backwards = np.flatnonzero(np.diff(stamps) < 0)
-    if len(backwards):
-        table.note(
-            f"time goes back {len(backwards)} times, first at line {table.lines[backwards[0] + 1]}; rows are sorted"
-        )
-    kept = np.unique(stamps, return_index=True)[1]
-    if len(repeats := np.setdiff1d(np.arange(len(stamps)), kept)):
-        table.note(
-            f"{len(repeats)} rows repeat an earlier time and are left out, first at line {table.lines[repeats[0]]}"
-        )
-    return kept
-
-
 def read_trajectory(
     path: PathLike,
     *,
     times: PathLike | None = None,
     quaternion_order: str | None = None,
     time_unit: str | None = None,
+    positions_only: bool = False,
 ) -> Trajectory:
     """Read a TUM, EuRoC or KITTI file, or any table whose header names time, position and quaternion.
 
@@ -136,18 +163,22 @@ def read_trajectory(
         times: for KITTI, the file with one time on each line.
         quaternion_order: ``"xyzw"`` or ``"wxyz"``, for a file whose header does not say.
         time_unit: ``"s"``, ``"ms"``, ``"us"`` or ``"ns"``, for a file whose header does not say.
+        positions_only: whether a file with time and positions alone is allowed too.
     """
     check_choice("quaternion_order", quaternion_order or "xyzw", ("xyzw", "wxyz"))
     check_choice("time_unit", time_unit or "s", list(NANOSECONDS))
-    table = read_table(path, _is_header)
-    is_kitti = table.header is None and len(table.rows[0]) == 12 and quaternion_order is None
+    table = read_table(path, is_trajectory_header)
+    is_kitti = table.header is None and table.width == 12 and quaternion_order is None
+    bare = _position_layout(table) if positions_only and quaternion_order is None else None
     if is_kitti:
         stamps, poses, defect = _read_kitti(table, times, time_unit)
     else:
         if times is not None:
             raise FileError(path, "has times of its own; --times is only for KITTI files")
-        time_column, *columns = _layout(table, quaternion_order, time_unit)
+        time_column, *columns = bare or _layout(table, quaternion_order, time_unit)
         stamps, poses = read_times(table, time_column, time_unit), _columns(table, columns)
+        if bare:
+            poses = np.concatenate([poses, np.tile([0.0, 0.0, 0.0, 1.0], (len(poses), 1))], -1)
         norm = np.linalg.norm(poses[:, 3:], axis=-1)
         defect = np.abs(norm - 1)
         table.require(defect < 2 * UNIT_TOLERANCE, "the quaternion is not of unit length; check the columns")
@@ -155,13 +186,20 @@ def read_trajectory(
     if defect.max() > 1e-5:
         table.note(f"rotations are rounded by up to {defect.max():.0e}, and are normalised")
 
-    kept = _in_order(table, stamps)
+    kept = in_order(table, stamps)
     stamps, poses = stamps[kept], poses[kept]
     flips = (poses[1:, 3:] * poses[:-1, 3:]).sum(-1) < 0
     poses[1:, 3:] *= np.where(np.cumsum(flips) % 2, -1, 1)[:, None]
     if flips.any() and not is_kitti:
         table.note(f"{flips.sum()} quaternion sign flips are undone; the rotations are the same")
-    return Trajectory(torch.from_numpy(stamps), wrap(torch.from_numpy(poses)), tuple(table.notes))
+    return Trajectory(
+        torch.from_numpy(stamps),
+        wrap(torch.from_numpy(poses)),
+        tuple(table.notes),
+        has_orientation=not bare,
+        source=str(path),
+        lines=(int(table.lines[kept[0]]), int(table.lines[kept[-1]])),
+    )
 
 
 def format_tum(trajectory: Trajectory) -> str:

@@ -1,0 +1,189 @@
+"""The measured columns of a paths file, under each of their names."""
+
+import math
+import re
+from dataclasses import dataclass, fields
+
+import numpy as np
+
+from torch6d.io._columns import ANGLE, DELAY, LENGTH, Columns, is_remark
+from torch6d.io._devices import NamedPoses
+from torch6d.io._names import listed, plain_name
+from torch6d.io._table import normalize_name
+from torch6d.lie._boundary import strip
+
+RANGE, ANGLES, RATE = 0, slice(1, 5), 5  # places in a row's values
+
+_LENGTHS = "range", "distance", "dist"
+_ROUND_TRIP = {unit: factor / 2 for unit, factor in DELAY.items()}
+_RANGE = {
+    **dict.fromkeys(_LENGTHS, LENGTH),
+    **dict.fromkeys(("delay", "toa", "rtoa", "tof", "time_of_flight"), DELAY),
+    **dict.fromkeys(("rtt", "round_trip_time"), _ROUND_TRIP),
+}
+DIFFERENCE = {"range_difference": LENGTH, "range_diff": LENGTH, "tdoa": DELAY | LENGTH, "rstd": DELAY}
+_RATE = {"range_rate": {"m_s": 1.0, "mps": 1.0}}
+_ENDS = ("aod", "anchor", "zod"), ("aoa", "device", "zoa")
+
+_MENDS = {
+    r"doppler|range_?rate|radial|cfo": "range_rate_m_s (minus the Doppler shift times the wavelength)",
+    r"tdoa|rstd|(?:range|time|delay|dist|distance)_?(?:diff|difference)": (
+        "range_difference_m, tdoa_ns or rstd_ns, beside reference_anchor"
+    ),
+    r"rtt|round_?trip|rx_?tx": "rtt_ns (there and back)",
+    r"(?:pseudo)?ranges?|ranging|rng|dist|distances?|delay|r?toa|tof|flight|twr": "range_m or delay_ns",
+    r"[az]o[ad]|doa|pdoa|az|azi|azim|azimuth|el|elev|elevation|zenith|bearing|angle|theta|phi": (
+        "anchor_az_deg or anchor_el_deg if it is measured at the anchor, or else device_az_deg or device_el_deg"
+    ),
+}
+
+
+@dataclass
+class Rows:
+    """Detected paths, in no order."""
+
+    source: np.ndarray  # the table's row
+    anchor: np.ndarray
+    values: np.ndarray  # [row, 6]: range, the four angles and range rate, NaN where not measured
+    stds: np.ndarray
+
+    def __getitem__(self, chosen: np.ndarray) -> "Rows":
+        return Rows(*[getattr(self, field.name)[chosen] for field in fields(self)])
+
+
+def _mend(name: str) -> str | None:
+    """What to call a column that looks like a measurement."""
+    found = (mend for words, mend in _MENDS.items() if re.search(rf"(?:^|_)(?:{words})\d*(?:_|$)", name))
+    return None if is_remark(name) else next(found, None)
+
+
+def is_measured(name: str) -> bool:
+    return _mend(name) is not None
+
+
+def refuse_unread(columns: Columns) -> None:
+    """A track that leaves out a measurement would look fine, so a note is not enough."""
+    for name in columns.unread():
+        if mend := _mend(name):
+            if re.search(r"(?:^|_)(?:std|stddev|sigma|var|variance)(?:_|$)", name):
+                mend = "like range_std_m or aoa_az_std_deg, as a standard deviation"
+            raise columns.table.error(
+                f"column {name!r} looks like a measurement, under a name or unit that we do not know; "
+                f"name it {mend}, or unused_{name} to leave it out"
+            )
+
+
+def _assume_metres(columns: Columns, chosen: list[int], values: np.ndarray, anchors: NamedPoses) -> None:
+    """Take lengths without a unit as metres, unless the anchors' spread speaks for another unit."""
+    table, names = columns.table, [columns.header[column] for column in chosen]
+    spread = float(np.linalg.norm(np.ptp(strip(anchors.pose)[:, :3].numpy(), axis=0)))
+    given = values[~np.isnan(values)]
+    if len(given) and (typical := np.median(np.abs(given))) > max(10 * spread, 50):
+        raise table.error(
+            f"column {names[0]!r} has no unit, and {typical:g} is far for metres, with anchors within "
+            f"{spread:.3g} m of each other; name it {names[0]}_m, {names[0]}_cm or {names[0]}_mm"
+        )
+    table.note(f"no unit is given for {listed(names)}, so ranges in metres are assumed")
+
+
+def _ranges(columns: Columns, anchors: NamedPoses) -> np.ndarray | None:
+    if columns.has(_RANGE) or (column := columns.find("|".join(_LENGTHS))) is None:
+        return columns.quantity(_RANGE)
+    values = columns.scaled(column, 1.0)
+    _assume_metres(columns, [column], values, anchors)
+    return values
+
+
+def _first_std(columns: Columns, *choices: dict[str, dict[str, float]]) -> np.ndarray | None:
+    found = [columns.quantity(stems, std=True) for stems in choices]
+    return next((std for std in found if std is not None), None)
+
+
+def _angle(columns: Columns, end: tuple[str, str, str], is_elevation: bool) -> tuple[np.ndarray | None, ...]:
+    words = ("el", "elevation") if is_elevation else ("az", "azimuth")
+    stems = {f"{side}_{word}": ANGLE for word in words for side in end[:2]}
+    zenith = dict.fromkeys([end[2], *[f"{side}_zenith" for side in end[:2]]] if is_elevation else [], ANGLE)
+    values, name = columns.quantity(stems | zenith), f"{end[0]}_{words[0]}"
+    if values is not None:
+        reason = f"{name} is out of range; check its unit, and that elevation is not zenith"
+        if columns.has(zenith):
+            values = math.pi / 2 - values
+            reason = f"{end[2]} is out of range; check its unit, and that zenith is not elevation"
+        # Noise may carry an angle a little past its range; degrees taken for radians go far past it.
+        columns.table.require(
+            ~(np.abs(values) > (math.radians(110) if is_elevation else 4 * math.pi)), reason
+        )
+    both = dict.fromkeys((end[0], f"{end[1]}_angle"), ANGLE)
+    return values, _first_std(columns, stems | zenith, both, {"angle": ANGLE})
+
+
+def long_values(columns: Columns, anchors: NamedPoses) -> tuple[np.ndarray, np.ndarray, bool, bool]:
+    """Values and standard deviations ``[row, 6]``, whether the first are differences, and if rates have a column."""
+    table = columns.table
+    values, stds = np.full((2, len(table), 6), np.nan)
+
+    def put(place: int, *parts: np.ndarray | None) -> bool:
+        for array, part in zip((values, stds), parts, strict=True):
+            if part is not None:
+                array[:, place] = part
+        return parts[0] is not None
+
+    has_rates = put(RATE, columns.quantity(_RATE), columns.quantity(_RATE, std=True))
+    differences, ranges = columns.quantity(DIFFERENCE), _ranges(columns, anchors)
+    has_differences = differences is not None and not np.isnan(differences).all()
+    if has_differences and ranges is not None:
+        table.require(np.isnan(ranges), "holds a range, in a file of differences; keep one kind in a file")
+    own, plain = columns.quantity(DIFFERENCE, std=True), columns.quantity(_RANGE, std=True)
+    std = own if has_differences and own is not None else plain
+    found = [has_rates, put(RANGE, differences if has_differences or ranges is None else ranges, std)]
+    found += [put(1 + place, *_angle(columns, _ENDS[place // 2], place % 2 == 1)) for place in range(4)]
+    if not any(found):
+        refuse_unread(columns)
+        raise table.error(
+            "has no measured column: range_m, delay_ns, aod_az_deg, aod_el_deg, aoa_az_deg or aoa_el_deg"
+        )
+    return values, stds, has_differences, has_rates
+
+
+def wide_columns(header: list[str], anchors: NamedPoses) -> dict[int, tuple[int, float | None]]:
+    """The columns that are named after an anchor, each with that anchor and its unit's length, if it has one."""
+    places: dict[str, list[int]] = {}
+    for index, name in enumerate(anchors.names):
+        places.setdefault(plain_name(normalize_name(name)), []).append(index)
+    found = {}
+    for column, name in enumerate(header):
+        stem, _, unit = name.rpartition("_")
+        for text, factor in [(name, None), *([(stem, LENGTH[unit])] if unit in LENGTH else [])]:
+            bare = re.sub(r"^(?:range|distance|dist|anchor)_|_(?:range|distance|dist)$", "", text)
+            if len(named := places.get(plain_name(text)) or places.get(plain_name(bare), [])) == 1 and name:
+                found[column] = named[0], factor
+                break
+    return found
+
+
+def wide_rows(columns: Columns, anchors: NamedPoses) -> Rows:
+    """The ranges of a table with one column for each anchor."""
+    table, found = columns.table, wide_columns(columns.header, anchors)
+    owners = [anchor for anchor, _ in found.values()]
+    if twice := [anchors.names[anchor] for anchor in owners if owners.count(anchor) > 1]:
+        raise table.error(f"anchor {twice[0]!r} has several columns; keep one")
+    ranges = {column: columns.scaled(column, factor or 1.0) for column, (_, factor) in found.items()}
+    if bare := [column for column, (_, factor) in found.items() if factor is None]:
+        _assume_metres(columns, bare, np.stack([ranges[column] for column in bare]), anchors)
+    std = columns.quantity(_RANGE, std=True)
+    for column, name in enumerate(columns.header):
+        if (
+            name in columns.unread()
+            and not is_remark(name)
+            and re.search(r"(?m)^[-+]?\d", table.columns[column])
+        ):
+            raise table.error(
+                f"column {name!r} names no anchor; the anchors are {listed(anchors.names)}. "
+                f"Name it unused_{name} to leave it out"
+            )
+    source = np.repeat(np.arange(len(table)), len(found))
+    values, stds = np.full((2, len(source), 6), np.nan)
+    values[:, RANGE] = np.stack(list(ranges.values()), -1).ravel()
+    if std is not None:
+        stds[:, RANGE] = std[source]
+    return Rows(source, np.tile(owners, len(table)), values, stds)
