@@ -171,7 +171,7 @@ def _symmetric_and_positive(matrix: Tensor, slack: float, allow_singular: bool) 
     floor = (slack * diagonal).sum(-1, keepdim=True) + torch.finfo(matrix.dtype).tiny ** 0.5
     spread = SYMMETRY_TOLERANCE * (diagonal + floor)
     symmetric = (matrix - matrix.mT).square().tril(-1) <= (spread[..., None] * spread[..., None, :]).tril(-1)
-    matrix = (matrix + matrix.mT) / 2
+    matrix = matrix / 2 + matrix.mT / 2
     if allow_singular:
         matrix = matrix + torch.diag_embed(floor.expand_as(diagonal))
     return symmetric.flatten(-2).all(-1), torch.linalg.cholesky_ex(matrix).info == 0

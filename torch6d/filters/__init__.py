@@ -5,7 +5,18 @@ from torch6d.filters._belief import Belief, Diagnostics, Track
 from torch6d.filters._chains import PredictionChain, UpdateChain
 from torch6d.filters._increment import Increment
 from torch6d.filters._measurement import Measurement, PoseMeasurement
-from torch6d.filters._motion import Clock, ConstantVelocity, MotionPrediction, Odometry, RandomWalk
+from torch6d.filters._motion import (
+    Clock,
+    ConstantVelocity,
+    DeadReckoning,
+    GaussMarkov,
+    Inertial,
+    MotionPrediction,
+    Odometry,
+    RandomWalk,
+    WorldVelocity,
+)
+from torch6d.filters._padding import pad_tracks
 from torch6d.filters._sensors import (
     Calibration,
     ChannelUpdate,
@@ -13,6 +24,7 @@ from torch6d.filters._sensors import (
     ErrorStateUpdate,
     EulerUpdate,
     FusionUpdate,
+    RangeRateUpdate,
     Reacquire,
     SensorUpdate,
 )
@@ -25,21 +37,27 @@ __all__ = [
     "ChannelUpdate",
     "Clock",
     "ConstantVelocity",
+    "DeadReckoning",
     "Diagnostics",
     "DirectUpdate",
     "ErrorStateUpdate",
     "EulerUpdate",
     "FusionUpdate",
+    "GaussMarkov",
     "Increment",
+    "Inertial",
     "Measurement",
     "MotionPrediction",
     "Odometry",
     "PoseMeasurement",
     "PredictionChain",
     "RandomWalk",
+    "RangeRateUpdate",
     "Reacquire",
     "SensorUpdate",
     "Track",
     "Tracker",
     "UpdateChain",
+    "WorldVelocity",
+    "pad_tracks",
 ]

@@ -32,6 +32,7 @@ class Belief(Record):
         "extras": 1,
         "first_variance": 1,  # of the extras when they were added, which a restart goes back to
         "missed": 0,  # steps in a row at which the measurements contradicted the belief
+        "had_increments": 0,  # only in a track that was given them
         "evidence": 0,  # only in a twin: its log-likelihood since the restart, less its partner's
     }
 
@@ -115,7 +116,13 @@ class Belief(Record):
         return self._fields["extras"] if self._static else self.joint_covariance.new_zeros(0)
 
     def _with(self, pose: Tensor, covariance: Tensor, **more: Tensor | None) -> "Belief":
-        fields = {**self._fields, "pose": pose, "covariance": covariance, "diagnostics": None}
+        fields = {
+            **self._fields,
+            "pose": pose,
+            "covariance": covariance,
+            "diagnostics": None,
+            "had_increments": None,
+        }
         return Belief._build(fields | {k: v for k, v in more.items() if v is not None}, self._static)
 
     @property

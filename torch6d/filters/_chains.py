@@ -7,7 +7,7 @@ from torch import Tensor, nn
 
 from torch6d.filters._belief import Belief, Diagnostics, as_diagnostics
 from torch6d.filters._increment import Increments
-from torch6d.filters._layers import augmented, check_values
+from torch6d.filters._layers import augmented, check_values, update_with
 
 
 class _Chain(nn.ModuleList):
@@ -40,7 +40,7 @@ def flatten_layers(layer: nn.Module) -> list[Any]:
 
 
 class UpdateChain(_Chain):
-    """Several update layers as one. It takes a list with one measurement for each.
+    """Several update layers as one. It takes a list with one measurement for each, or None for a layer that has none.
 
     Log-likelihood and NIS are summed, and each layer's own diagnostics are ``layer_0``, ``layer_1``, …
     """
@@ -57,7 +57,7 @@ class UpdateChain(_Chain):
     def forward(self, belief: Belief, measurements: Sequence[Any]) -> tuple[Belief, Diagnostics]:
         reports = []
         for layer, measurement in self._pairs(measurements):
-            belief, report = layer(belief, measurement)
+            belief, report = update_with(layer, belief, measurement)
             reports.append(as_diagnostics(report))
         return belief, chained(reports)
 

@@ -29,6 +29,8 @@ def require_interval(dt: Tensor) -> None:
 def map_parts(function: Callable[[Any], Any], measurement: Any) -> Any:
     if isinstance(measurement, Record):
         return function(measurement)
+    if measurement is None:
+        return None
     return [map_parts(function, part) for part in measurement]
 
 

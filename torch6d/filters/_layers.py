@@ -32,6 +32,9 @@ class Prediction(Layer):
     def _step(self, belief: Belief, control: Control, dt: Tensor | None) -> Step:
         raise NotImplementedError
 
+    def _check_control(self, control: Control, name: str) -> None:
+        """What a ``Measurement`` cannot check by itself."""
+
     def _interval(self, dt: Tensor | None) -> Field:
         if dt is None:
             raise ValueError(f"{type(self).__name__} needs dt, the time step in seconds")
@@ -59,6 +62,7 @@ class Prediction(Layer):
             belief._validate("belief")
             if control is not None:
                 control._validate("increment")
+                self._check_control(control, "increment")
             if interval is not None:
                 require_interval(interval)
         predicted = self._advance(self.augment(belief._alone()), control, interval)[0]
@@ -77,6 +81,8 @@ class Update(Layer):
 
     @full_precision
     def forward(self, belief: Belief, measurement: Any) -> tuple[Belief, Diagnostics]:
+        if is_absent(measurement):
+            return unmeasured(belief)
         if self._is_quick and (quick := quick_step(belief, update=self, measurement=measurement)):
             return quick
         check_belief("belief", belief)
@@ -89,6 +95,23 @@ class Update(Layer):
                 part._validate(name)
         core = EagerCore(step, belief)
         return core.belief, core.diagnostics
+
+
+def is_absent(measurement: Any) -> bool:
+    is_list = isinstance(measurement, list | tuple) and len(measurement) > 0
+    return all([is_absent(part) for part in measurement]) if is_list else measurement is None  # noqa: C419
+
+
+def unmeasured(belief: Belief) -> tuple[Belief, Diagnostics]:
+    check_belief("belief", belief)
+    none = belief.joint_covariance.new_zeros(belief.batch_shape)
+    return belief._with(belief._pose, belief.joint_covariance), Diagnostics(none, none, dof=none)
+
+
+def update_with(update: Any, belief: Belief, measurement: Any) -> tuple[Belief, Any]:
+    """No layer but a chain is shown an absent measurement."""
+    is_chain = hasattr(update, "_pairs") and measurement is not None
+    return unmeasured(belief) if is_absent(measurement) and not is_chain else update(belief, measurement)
 
 
 def runs_its_step(layer: nn.Module) -> bool:
@@ -104,7 +127,7 @@ def augmented(layer: object, belief: Belief) -> Belief:
 
 def check_values(update: Any, measurement: Any, name: str) -> None:
     """Let an update layer check all steps at once, since the time loop runs unchecked."""
-    if hasattr(update, "_check_values"):
+    if hasattr(update, "_check_values") and not is_absent(measurement):
         update._check_values(measurement, name)
 
 

@@ -124,6 +124,8 @@ def named_parts(name: str, measurement: object) -> dict[str, Record]:
     """The records in one measurement, or in nested lists of them, by the names that errors use."""
     if isinstance(measurement, Record):
         return {name: measurement}
+    if measurement is None:
+        return {}
     if not isinstance(measurement, list | tuple) or not measurement:
         raise TypeError(
             f"{name} must be a PoseMeasurement or another torch6d measurement, or a non-empty list of them, "

@@ -16,7 +16,7 @@ from torch6d._checks import (
     unchecked,
     warn_if_coarse,
 )
-from torch6d._linalg import diagonal, eye, full_precision
+from torch6d._linalg import diagonal, full_precision
 from torch6d._options import Configurable
 from torch6d.filters._backends._fused import (
     Call,
@@ -29,14 +29,13 @@ from torch6d.filters._backends._fused import (
 from torch6d.filters._backends._online import plain_torch, quick_step
 from torch6d.filters._backends._reference import run_reference, smooth_reference, step
 from torch6d.filters._belief import Belief, Diagnostics, Track, check_belief
+from torch6d.filters._chains import flatten_layers
 from torch6d.filters._core._kernel import BROKEN
 from torch6d.filters._increment import Increments, read_control
 from torch6d.filters._inputs import Inputs, map_parts
-from torch6d.filters._layers import augmented, check_values, has_hooks, runs_its_step
-from torch6d.filters._measurement import PoseMeasurement, named_parts
+from torch6d.filters._layers import Prediction, augmented, check_values, has_hooks, is_absent, runs_its_step
+from torch6d.filters._measurement import named_parts
 from torch6d.filters._sensors import ErrorStateUpdate
-from torch6d.lie import _se3 as se3
-from torch6d.lie._boundary import wrap
 
 
 class BackendChoice(NamedTuple):
@@ -85,13 +84,16 @@ class Tracker(Configurable):
 
         Args:
             prior: ``[...]``, the state one step before the first measurement.
-            measurements: ``[..., T]``, what the update layer takes: one measurement or a list.
+            measurements: ``[..., T]``, what the update layer takes: one measurement or a list; None is absent.
             increments: ``pypose.SE3`` ``[..., T]``, the motion into each step, for ``Odometry``; or a
                 ``Measurement`` for a ``MotionPrediction``.
             dt: ``[..., T]`` (s), the time into each step, for layers that need it.
             active: ``[..., T]``, false for the padding of shorter tracks, where the belief stands still.
         """
-        return self._run(self._read(prior, measurements, increments, dt, active))
+        track = self._run(self._read(prior, measurements, increments, dt, active))
+        # The smoother could not tell that these were left out, and would give a wrong answer.
+        mark = None if increments is None else track.joint_covariance.new_ones((), dtype=torch.bool)
+        return track._replace(had_increments=mark)
 
     def _is_quick(self) -> bool:
         return self.backend in ("auto", "fused") and all(
@@ -114,7 +116,10 @@ class Tracker(Configurable):
             and (quick := quick_step(belief, self.predict, increment, self.update, measurement))
         ):
             return quick
-        if getattr(self.update, "carry_twin", False):  # a track has no room for the twin
+        # A track has no room for a twin, and takes its length from its inputs.
+        if getattr(self.update, "carry_twin", False) or (
+            is_absent(measurement) and increment is None and not isinstance(dt, Tensor)
+        ):
             return step(self.predict, self.update, belief, measurement, increment, dt)
         check_belief("belief", belief)
         named_parts("measurement", measurement)
@@ -158,11 +163,13 @@ class Tracker(Configurable):
         """
         if not isinstance(track, Track) or not track.batch_shape:
             raise TypeError("track must be a tracker's result, with its time dimension")
+        if increments is None and "had_increments" in track._fields:
+            raise ValueError("this track was made with increments; give the smoother the same ones")
         if track.batch_shape[-1] == 0:
             return track
         inputs = Inputs.read(track[..., 0], track.diagnostics, increments, dt, active)
         if checking_values():
-            inputs.validate()
+            self._validate(inputs)
         restarted = track.diagnostics._fields.get("restarted")
         if call := self._choose(lambda: plan_smoother(self.predict, track, inputs, restarted))[1]:
             smoothed, faults = run_smoother(track, call)
@@ -181,13 +188,7 @@ class Tracker(Configurable):
                 "forecast needs increments or dt with a time dimension; for one step, call the prediction layer"
             )
         check_belief("belief", belief)
-        like = belief.covariance
-        nothing = PoseMeasurement(
-            wrap(se3.identity(like)),
-            eye(6, like),
-            valid=torch.zeros((), dtype=torch.bool, device=like.device),
-        )
-        track = Tracker(self.predict, ErrorStateUpdate(), self.backend)(belief, nothing, increments, dt=dt)
+        track = Tracker(self.predict, ErrorStateUpdate(), self.backend)(belief, None, increments, dt=dt)
         return track._with(track._pose, track.joint_covariance)
 
     def choose_backend(
@@ -213,6 +214,12 @@ class Tracker(Configurable):
                 raise ValueError(f"backend='fused' cannot run this call: {obstacle}") from None
             return BackendChoice("reference", obstacle.args[0]), None
 
+    def _validate(self, inputs: Inputs) -> None:
+        inputs.validate()
+        for layer in flatten_layers(self.predict):
+            if isinstance(layer, Prediction):
+                layer._check_control(inputs.increments, "increments")
+
     def _read(self, prior: Belief, *arguments: Any) -> Inputs:
         check_belief("prior", prior)
         return Inputs.read(augmented(self.update, augmented(self.predict, prior)), *arguments)
@@ -226,7 +233,7 @@ class Tracker(Configurable):
         call = self._choose(lambda: plan_filter(self.predict, self.update, inputs))[1]
         if call is None:
             if checking_values():
-                inputs.validate()
+                self._validate(inputs)
             with unchecked(), plain_torch():
                 track = run_reference(self.predict, self.update, inputs, compiled=self.backend == "compiled")
             return _finite(track, inputs)
@@ -236,7 +243,7 @@ class Tracker(Configurable):
         with unchecked() if "missed" in call.plan.tensors else nullcontext():
             track, faults = run_filter(self.update, inputs, call, keep_beliefs=keep_beliefs)
         if checking_values() and faults.any():
-            inputs.validate()  # the kernel knows only that something is wrong; this names it
+            self._validate(inputs)  # the kernel knows only that something is wrong; this names it
             _report_breakdown(faults == BROKEN, inputs)
             warn_if_coarse("the track", track._pose)
         return track

@@ -6,7 +6,8 @@ from torch import Tensor, nn
 
 from torch6d._checks import checking_values
 from torch6d.lie import Poses
-from torch6d.lie._boundary import wrap
+from torch6d.lie import _se3 as se3
+from torch6d.lie._boundary import unwrap, wrap
 from torch6d.radio._measurement import ChannelMeasurement
 from torch6d.radio._residuals import Paths, clean_path
 
@@ -14,7 +15,8 @@ from torch6d.radio._residuals import Paths, clean_path
 def _held(name: str, poses: pp.LieTensor | Poses) -> Poses:
     held = poses if isinstance(poses, Poses) else Poses(poses, name=name)
     if held.initial.ndim != 2 or len(held.initial) == 0:
-        raise ValueError(f"{name} must have shape [n, 7], got {list(held.initial.shape)}")
+        hint = "; ChannelMeasurement.with_anchors takes those of each track or step" * (held.initial.ndim > 2)
+        raise ValueError(f"{name} must have shape [n, 7], got {list(held.initial.shape)}{hint}")
     return held
 
 
@@ -41,11 +43,18 @@ class Layout(nn.Module):
         if values and checking_values():
             measurement._validate_indices(name, self.anchors, self.panels)
 
-    def ends(self, measurement: ChannelMeasurement) -> tuple[Tensor, Tensor]:
+    def look_up(self, anchor: Tensor, panel: Tensor, like: Tensor) -> tuple[Tensor, Tensor]:
         """The poses ``[..., link, 7]`` of each link's anchor and panel. A masked link may name any."""
-        like = measurement.parameters
-        anchors = self.anchor_poses._plain(like)[measurement.anchor.clamp(0, self.anchors - 1)]
-        return anchors, self.panel_poses._plain(like)[measurement.panel.clamp(0, self.panels - 1)]
+        anchors = self.anchor_poses._plain(like)[anchor.clamp(0, self.anchors - 1)]
+        return anchors, self.panel_poses._plain(like)[panel.clamp(0, self.panels - 1)]
+
+    def ends(self, measurement: ChannelMeasurement) -> tuple[Tensor, Tensor]:
+        anchors, panels = self.look_up(measurement.anchor, measurement.panel, measurement.parameters)
+        if (own := measurement._fields.get("anchor_pose")) is not None:
+            anchors = se3.normalize(
+                torch.where(measurement.valid.any(-1, keepdim=True), unwrap(own), anchors)
+            )
+        return anchors, panels
 
     def paths(self, measurement: ChannelMeasurement) -> Paths:
         kind = measurement._fields["kind"]

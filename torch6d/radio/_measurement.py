@@ -2,6 +2,7 @@
 
 from typing import ClassVar, Self
 
+import pypose as pp
 import torch
 from torch import Tensor
 
@@ -16,10 +17,12 @@ from torch6d._checks import (
     is_unit,
     require,
     require_finite,
+    require_pose,
     require_positive,
 )
 from torch6d._linalg import block_diagonal, eye, outer
 from torch6d._record import Record, pad_right
+from torch6d.lie._boundary import check_pose, unwrap
 from torch6d.radio._geometry import direction_from_angles
 from torch6d.radio._kinds import AZIMUTH, COSINES, ELEVATION, SIDED_COSINES, SPHERE
 
@@ -53,6 +56,7 @@ class ChannelMeasurement(Record):
         "kind": 3,
         "anchor": 1,
         "panel": 1,
+        "anchor_pose": 2,
     }
 
     def __init__(
@@ -201,6 +205,21 @@ class ChannelMeasurement(Record):
         check_real("information", information, *self.information.shape[-4:])
         return self._replace(information=information)
 
+    def with_anchors(self, poses: pp.LieTensor) -> Self:
+        """The same paths, each from its own anchor pose, ``pypose.SE3`` ``[..., link]``, in place of the layer's.
+
+        That is for anchors that move, or differ between tracks. ``anchor`` still says whose biases apply.
+        """
+        check_alike(
+            "poses",
+            check_shape("poses", check_pose("poses", poses), (self.valid.shape[-2], 7)),
+            "parameters",
+            self.parameters,
+        )
+        made = self._replace(anchor_pose=poses)
+        _ = made.batch_shape
+        return made
+
     def _validate(self, name: str) -> None:
         require_finite(f"{name}.parameters", self.parameters, 1, self.valid)
         require_positive(f"{name}.information", self.information, self.valid, allow_singular=True)
@@ -208,6 +227,8 @@ class ChannelMeasurement(Record):
         require(f"{name}.parameters", unit, "holds a direction that is not a unit vector", self.valid)
 
     def _validate_indices(self, name: str, anchors: int, panels: int) -> None:
+        if "anchor_pose" in self._fields:
+            require_pose(f"{name}.anchor_pose", unwrap(self._fields["anchor_pose"]), self.valid.any(-1))
         for field, count in (("anchor", anchors), ("panel", panels)):
             index = self._fields[field]
             complaint = f"is not an index among the {count} {field}s"

@@ -13,6 +13,9 @@ LOSSES = ("none", "huber", "cauchy")
 # Within this share of Gaussian errors a robust loss is exactly quadratic, and costs no efficiency.
 CORE_LEVEL = 0.99
 _UNREACHABLE = 1e30
+# Of the errors beyond a gate, the share that is over x times as far out is x to the minus this. Outliers span
+# decades, and a tail so heavy lets them say next to nothing of the noise.
+TAIL_INDEX = 0.3
 
 
 @cache
@@ -33,6 +36,14 @@ def limit_for(limits: Sequence[float | Tensor], dof: Tensor) -> Tensor:
     for count in range(2, len(limits)):  # plain numbers, so that no table has to reach the device
         limit = torch.where(dof == count, limits[count], limit)
     return limit
+
+
+def tail_loss(squared: Tensor, limit: Tensor, dof: Tensor) -> Tensor:
+    """What stands for a squared error beyond the gate's ``limit``.
+
+    It must go on rising: were it flat, the density would have no finite mass, and rejecting would pay.
+    """
+    return limit + (dof + TAIL_INDEX) * (squared / limit).clamp(min=1).log()
 
 
 def robust_loss(kind: str, squared: Tensor, core: Tensor) -> tuple[Tensor, Tensor]:

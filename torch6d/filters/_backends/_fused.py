@@ -15,10 +15,10 @@ from torch6d.filters._backends._restarts import execute_with_restarts
 from torch6d.filters._backends._self_check import distrust
 from torch6d.filters._belief import Belief, Diagnostics, Track
 from torch6d.filters._chains import UpdateChain, chained, flatten_layers
-from torch6d.filters._core._step import Field, Step
+from torch6d.filters._core._step import Absent, Field, Step
 from torch6d.filters._core._user import UserModel
 from torch6d.filters._inputs import Inputs
-from torch6d.filters._layers import has_hooks, runs_its_step
+from torch6d.filters._layers import has_hooks, is_absent, runs_its_step
 from torch6d.filters._sensors import Reacquire
 
 
@@ -58,7 +58,9 @@ def _step_of(layer: Any, belief: Belief, *inputs: Any) -> Step:
 
 
 def _update_steps(update: Any, belief: Belief, measurement: Any, name: str) -> list[Step]:
-    if type(update) is not UpdateChain:
+    if type(update) is not UpdateChain or measurement is None:
+        if is_absent(measurement):
+            return [Step(Absent(), {}, {})]
         return [_step_of(update, belief, measurement, name)]
     pairs = enumerate(update._pairs(measurement))
     return [step for i, (layer, part) in pairs for step in _update_steps(layer, belief, part, f"{name}[{i}]")]
@@ -77,7 +79,7 @@ def plan_filter(predict: nn.Module, update: nn.Module, inputs: Inputs) -> Call:
         raise Unfused("no kernel holds a twin")
     own = belief_fields("prior ", prior)
     steps = [_step_of(layer, prior, inputs.increments, inputs.dt) for layer in flatten_layers(predict)]
-    if type(update) is Reacquire:
+    if type(update) is Reacquire and inputs.measurements is not None:
         watched = update._watching(
             _step_of(update.update, prior, inputs.measurements, "measurements"), inputs.measurements
         )
@@ -124,17 +126,17 @@ def _beliefs(template: Belief, outputs: Mapping[str, Tensor]) -> Belief:
     return template._with(outputs["pose"], outputs["covariance"], extras=extras, missed=outputs.get("missed"))
 
 
-def _diagnostics(update: nn.Module, reports: Iterator[dict[str, Tensor]]) -> Diagnostics:
-    if type(update) is UpdateChain:
-        return chained([_diagnostics(layer, reports) for layer in update])
+def _diagnostics(update: nn.Module, measurement: Any, reports: Iterator[dict[str, Tensor]]) -> Diagnostics:
+    if type(update) is UpdateChain and measurement is not None:
+        return chained([_diagnostics(layer, part, reports) for layer, part in update._pairs(measurement)])
     return Diagnostics(**next(reports))
 
 
 def run_filter(update: nn.Module, inputs: Inputs, call: Call, *, keep_beliefs: bool) -> tuple[Track, Tensor]:
     """The track, and each one's fault. Without ``keep_beliefs``, every step holds the prior's covariance."""
     plan, shape = call
-    keep_beliefs = keep_beliefs or type(update) is Reacquire or is_intercepted()
-    if type(update) is Reacquire:
+    keep_beliefs = keep_beliefs or "missed" in plan.tensors or is_intercepted()
+    if isinstance(update, Reacquire) and "missed" in plan.tensors:
         outputs = _unflatten(execute_with_restarts(update, inputs, plan, shape), shape)
     else:
         outputs = _unflatten(
@@ -149,7 +151,9 @@ def run_filter(update: nn.Module, inputs: Inputs, call: Call, *, keep_beliefs: b
         reports[0]["restarted"] = outputs["restarted"]
     template = inputs.prior[..., None]
     beliefs = _beliefs(template, outputs) if keep_beliefs else template._replace(pose=outputs["pose"])
-    return Track._of(beliefs._expand(shape), _diagnostics(update, iter(reports))), outputs["fault"][..., 0]
+    return Track._of(
+        beliefs._expand(shape), _diagnostics(update, inputs.measurements, iter(reports))
+    ), outputs["fault"][..., 0]
 
 
 def run_smoother(track: Track, call: Call) -> tuple[Track, Tensor]:

@@ -25,6 +25,7 @@ from torch6d.filters._measurement import PoseMeasurement
 from torch6d.lie._boundary import is_pose
 
 _plain_torch: ContextVar[bool] = ContextVar("plain_torch", default=False)
+_PLAIN_FIELDS = {"pose", "covariance", "diagnostics", "had_increments"}
 _MOST_TRACKS = 100_000
 _PRIOR = "prior pose", "prior extras", "prior covariance"
 
@@ -68,7 +69,7 @@ def quick_step(
 ) -> tuple[Belief, Diagnostics] | None:
     if is_intercepted() or _plain_torch.get() or is_transformed() or torch.jit.is_tracing():
         return None
-    if not isinstance(belief, Belief) or len(belief._fields) > 2 + ("diagnostics" in belief._fields):
+    if not isinstance(belief, Belief) or not belief._fields.keys() <= _PLAIN_FIELDS:
         return None
     if not (increment is None or is_pose(increment)) or not (
         update is None or type(measurement) is PoseMeasurement

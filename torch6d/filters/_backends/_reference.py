@@ -16,7 +16,7 @@ from torch6d.filters._chains import flatten_layers
 from torch6d.filters._core._smoother import smooth_step
 from torch6d.filters._increment import Control, as_given
 from torch6d.filters._inputs import Inputs
-from torch6d.filters._layers import runs_its_step
+from torch6d.filters._layers import runs_its_step, update_with
 
 _MOST_VARIANTS = 4096
 
@@ -34,7 +34,7 @@ def split_steps(value: Any, count: int) -> list[Any]:
 def step(
     predict: Any, update: Any, belief: Belief, measurement: Any, increment: Any, dt: Any
 ) -> tuple[Belief, Diagnostics]:
-    updated, report = update(predict(belief, increment, dt=dt), measurement)
+    updated, report = update_with(update, predict(belief, increment, dt=dt), measurement)
     check_belief("the update layer's first result", updated)
     return updated, as_diagnostics(report)
 

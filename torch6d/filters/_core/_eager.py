@@ -8,7 +8,7 @@ from torch import Tensor, nn
 
 from torch6d._checks import broadcast_batches, can_stop_early
 from torch6d._engine import substituting
-from torch6d._linalg import block_matrix, eye, inverse, matvec, sandwich, symmetrize
+from torch6d._linalg import block_matrix, eye, inverse, matvec, outer, sandwich, symmetrize
 from torch6d.filters._belief import Belief, Diagnostics
 from torch6d.filters._core._linear import absorb_rows, as_correction
 from torch6d.filters._core._step import States, Step
@@ -26,11 +26,18 @@ class EagerCore:
         )
         self.settings, self._fields = step.settings, step.fields
         self.belief = belief._with(se3.normalize(belief._pose), symmetrize(belief.joint_covariance))
-        self.pose, self.pose_covariance = self.belief._pose, self.belief.covariance
-        self.jacobian = self.axes = eye(belief.joint_covariance.shape[-1], self.pose)
+        self.jacobian = self.axes = self._last_selection = eye(belief.joint_covariance.shape[-1], self.pose)
         self.reports: dict[str, Tensor] = {}
         step.model.run(self)
         self.belief = self.belief._expand(self.batch)
+
+    @property
+    def pose(self) -> Tensor:
+        return self.belief._pose
+
+    @property
+    def pose_covariance(self) -> Tensor:
+        return self.belief.covariance
 
     @property
     def diagnostics(self) -> Diagnostics:
@@ -47,6 +54,15 @@ class EagerCore:
             if default is True
             else default(self.pose)
         )
+
+    def read_part(self, field: str, index: int, *shape: int) -> Tensor:
+        return self.read(field).select(-1 - len(shape), index)
+
+    def for_each(
+        self, count: str, body: Callable[[Any], Any], *, sums: int = 0, needed: Any = None
+    ) -> tuple[Any, ...]:
+        results = [body(index) for index in range(int(self.settings[count]))]
+        return tuple([sum([result[k] for result in results], self.zeros()) for k in range(sums)])
 
     def number(self, setting: str) -> float:
         return self.settings[setting]
@@ -79,25 +95,28 @@ class EagerCore:
         return torch.cat([self.axes[:6], *[self.axes[self.belief.states[name]] for name, _ in states]])
 
     def means(self, states: States) -> Tensor:
-        return matvec(self._selection(states)[6:, 6:], self.belief._extras)
+        self._last_selection = self._selection(states)
+        return matvec(self._last_selection[6:, 6:], self.belief._extras)
 
     def propagate(self, states: States, transition: Transition) -> None:
-        pose, extras, self.jacobian, noise = transition
+        pose, extras, jacobian, noise = transition
         if states != (self.belief._static or ()):
             own = self._selection(states)
             rest = self.axes - own.mT @ own
             extras = matvec(rest[6:, 6:], self.belief._extras) + matvec(own[6:, 6:].mT, extras)
-            self.jacobian, noise = rest + own.mT @ self.jacobian @ own, own.mT @ noise @ own
-        covariance = sandwich(self.jacobian, self.belief.joint_covariance) + noise
+            jacobian, noise = rest + own.mT @ jacobian @ own, own.mT @ noise @ own
+        covariance = sandwich(jacobian, self.belief.joint_covariance) + noise
         self.belief = self.belief._with(pose, covariance, extras=extras if self.belief.states else None)
+        self.jacobian = jacobian if self.jacobian is self.axes else jacobian @ self.jacobian
 
-    def diffuse(self, state: str, variance: Callable[..., Tensor], *arguments: Any, **fields: str) -> None:
+    def diffuse(self, state: str, change: Callable[..., Any], *arguments: Any, **fields: str) -> None:
         values: Mapping[str, Tensor] = {key: self.read(name) for key, name in fields.items()}
-        added = (
-            variance(*[value[..., None] for value in arguments], **values)
-            @ self.axes[self.belief.states[state]]
-        )
-        self.belief = self.belief._with(self.pose, self.belief.joint_covariance + torch.diag_embed(added))
+        decay, added = change(*[value[..., None] for value in arguments], **values)
+        own = self.axes[self.belief.states[state]]
+        factors = 1 - own.sum(0) + decay.expand(*decay.shape[:-1], len(own)) @ own
+        covariance = self.belief.joint_covariance * outer(factors, factors) + torch.diag_embed(added @ own)
+        self.belief = self.belief._with(self.pose, covariance, extras=self.belief._extras * factors[..., 6:])
+        self.jacobian = factors[..., None] * self.jacobian
 
     def correct_pose(self, correction: Tensor, covariance: Tensor) -> None:
         if self.belief.states:
@@ -116,9 +135,10 @@ class EagerCore:
             self.belief = self.belief._with(pose, covariance)
 
     def spread(self, rows: Tensor) -> Tensor:
-        return sandwich(rows, self.belief.joint_covariance)
+        return sandwich(rows @ self._last_selection, self.belief.joint_covariance)
 
     def correct_by(self, rows: Tensor, values: Tensor) -> tuple[Tensor, Tensor]:
+        rows = rows @ self._last_selection
         correction, covariance, nis, log_gain = absorb_rows(self.belief.joint_covariance, rows, values)
         self.belief = self.belief.corrected(correction, covariance)
         return nis, log_gain

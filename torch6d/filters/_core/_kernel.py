@@ -1,6 +1,7 @@
 """The core inside a kernel."""
 
 from collections.abc import Callable, Collection
+from contextlib import nullcontext
 from typing import Any
 
 import numpy as np
@@ -53,6 +54,18 @@ class KernelCore:
         if field in self._fields:
             return p.read(self.prefix + field, p.new(*shape, dtype=dtype), index)
         return p.constant(default if default is True else default(torch.zeros(())))
+
+    def read_part(self, field: str, index: Index, *shape: int) -> View:
+        return self.read(field, *shape, index=index)
+
+    def for_each(
+        self, count: str, body: Callable[[Any], Any], *, sums: int = 0, needed: Any = None
+    ) -> tuple[View, ...]:
+        p, totals = self.program, self.program.variable((self.zeros(),) * sums) if sums else ()
+        with p.loop(self.size(count)) as index, p.when(needed(index)) if needed else nullcontext():
+            for total, part in zip(totals, body(index) or (), strict=True):
+                p.update(total, torch.add, part)
+        return totals
 
     def read_rows(
         self, field: str, count: Index, *shape: int, index: Index | int = 0, dtype: Any = None
@@ -120,14 +133,24 @@ class KernelCore:
             with p.loop(belief.size) as j:
                 belief.transform_column(len(kept), lambda k: cross[place(k) * belief.size + j], jacobian)
 
-    def diffuse(self, state: str, variance: Callable[..., Tensor], *arguments: Any, **fields: str) -> None:
-        with self.program.loop(self.program.size(f"size of {state}")) as k:
+    def diffuse(self, state: str, change: Callable[..., Any], *arguments: Any, **fields: str) -> None:
+        p, belief = self.program, self.belief
+        with p.loop(p.size(f"size of {state}")) as k:
             values, at = (
                 {key: self.read(name, index=k) for key, name in fields.items()},
                 self.place(state) + k,
             )
-            added = self.call(lambda arguments, values: variance(*arguments, **values), arguments, values)
-            self.program.update(self.belief.entry(at, at), torch.add, added)
+            decay, added = self.call(
+                lambda arguments, values: change(*arguments, **values), arguments, values
+            )
+            if not decay.equals(1):
+                for cell in (belief.mean[at], belief.entry(at, at)):
+                    p.update(cell, torch.mul, decay)
+                with p.loop(belief.size) as j:
+                    p.update(belief.entry(at, j), torch.mul, decay)
+                    if self._cross is not None:
+                        p.update(self._cross[at * belief.size + j], torch.mul, decay)
+            p.update(belief.entry(at, at), torch.add, added)
 
     def correct_pose(self, correction: View, covariance: View) -> None:
         self.belief.correct_pose(correction, covariance)

@@ -14,12 +14,31 @@ States = tuple[tuple[str, int], ...]  # extra states' names and sizes
 class Core(Protocol):
     """A belief that a model changes, and the fields and settings of the model's step."""
 
-    pose: Value
-    pose_covariance: Value
+    @property
+    def pose(self) -> Value: ...
+
+    @property
+    def pose_covariance(self) -> Value: ...
 
     def has(self, field: str) -> bool: ...
 
     def read(self, field: str, *shape: int, default: Any = None) -> Value: ...
+
+    def read_part(self, field: str, index: Any, *shape: int) -> Value:
+        """One entry along a field's first event dimension."""
+
+    def for_each(
+        self,
+        count: str,
+        body: Callable[[Any], Any],
+        *,
+        sums: int = 0,
+        needed: Callable[[Any], Value] | None = None,
+    ) -> tuple[Value, ...]:
+        """Run ``body(index)`` as often as that setting says, and add up its results.
+
+        A kernel skips an index that is not ``needed`` by any track in hand.
+        """
 
     def number(self, setting: str) -> Value: ...
 
@@ -43,8 +62,11 @@ class Core(Protocol):
     def propagate(self, states: States, transition: Any) -> None:
         """Apply a ``Transition`` over the pose and these states."""
 
-    def diffuse(self, state: str, variance: Callable[..., Tensor], *arguments: Any, **fields: str) -> None:
-        """Add ``variance(*arguments, **fields)`` to each entry of a state; the fields have one value for each."""
+    def diffuse(self, state: str, change: Callable[..., Any], *arguments: Any, **fields: str) -> None:
+        """Each entry of a state decays and gains variance by itself: ``change(*arguments, **fields)`` gives both.
+
+        The fields have one value for each entry.
+        """
 
     def correct_pose(self, correction: Value, covariance: Value) -> None:
         """Apply an update that measured the pose alone. The extra states follow by their correlation."""
@@ -53,7 +75,7 @@ class Core(Protocol):
         """The same for an update that found the new pose itself."""
 
     def spread(self, rows: Value) -> Value:
-        """``H·P·Hᵀ``, for rows over the joint state."""
+        """``H·P·Hᵀ``, for rows over the pose and the states that ``means`` gave last."""
 
     def correct_by(self, rows: Value, values: Value) -> tuple[Value, Value]:
         """The Kalman update for ``values = rows·δ + unit noise``; gives the NIS and ``log det(I + H·P·Hᵀ)``."""
@@ -81,6 +103,17 @@ class Model:
 
     def run(self, core: Any) -> None:
         raise NotImplementedError
+
+
+@dataclass(frozen=True)
+class Absent(Model):
+    """An update without its measurement."""
+
+    reports = ("log_likelihood", "nis", "dof")
+    is_pose_filter = True
+
+    def run(self, core: Core) -> None:
+        core.report(**dict.fromkeys(self.reports, core.zeros()))
 
 
 class Field(NamedTuple):

@@ -23,13 +23,13 @@ UNKNOWN_TWIST_STD = (15.0,) * 3 + (1.0,) * 3
 _OUT_OF_PLANE_VARIANCE = 1e-8
 
 
-def _onto_plane(up: Tensor) -> Tensor:
+def onto_plane(up: Tensor) -> Tensor:
     """Projects a twist onto level translation and turns about the vertical."""
     return block_diagonal([eye(3, up) - outer(up, up), outer(up, up)])
 
 
 def constant_velocity(state: State, dt: Tensor, density: Tensor, planar: bool) -> Motion:
-    free = _onto_plane(state.rotation[..., 2, :]) if planar else eye(6, dt)
+    free = onto_plane(state.rotation[..., 2, :]) if planar else eye(6, dt)
     moved = matvec(free, state["twist"]) * dt[..., None]
     lever = se3.right_jacobian(moved) @ free * pad_right(dt, 2)
     return Motion(se3.exp(moved), {}, integrated_noise(lever, sandwich(free, density) * pad_right(dt, 2)))
@@ -88,7 +88,7 @@ class ConstantVelocity(Prediction):
         pose = se3.normalize(belief._pose)
         covariance = torch.diag_embed(self.initial_std.to(pose).square())
         if self.planar:
-            covariance = sandwich(_onto_plane(so3.matrix(pose[..., 3:])[..., 2, :]), covariance)
+            covariance = sandwich(onto_plane(so3.matrix(pose[..., 3:])[..., 2, :]), covariance)
             floor = max(_OUT_OF_PLANE_VARIANCE, 1e3 * torch.finfo(pose.dtype).eps)
             covariance = covariance + floor * eye(6, pose)
         return belief.with_state("twist", pose.new_zeros(6), covariance)

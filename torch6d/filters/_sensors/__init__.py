@@ -7,6 +7,7 @@ from torch6d.filters._sensors._direct import DirectUpdate
 from torch6d.filters._sensors._euler import EulerUpdate
 from torch6d.filters._sensors._fusion import FusionUpdate
 from torch6d.filters._sensors._pose import ErrorStateUpdate
+from torch6d.filters._sensors._range_rate import RangeRateUpdate
 from torch6d.filters._sensors._reacquire import Reacquire
 
 __all__ = [
@@ -16,6 +17,7 @@ __all__ = [
     "ErrorStateUpdate",
     "EulerUpdate",
     "FusionUpdate",
+    "RangeRateUpdate",
     "Reacquire",
     "SensorUpdate",
 ]

@@ -7,8 +7,17 @@ from typing import Any, ClassVar
 
 import pypose as pp
 from scipy.special import chdtr
+from torch import Tensor
 
-from torch6d._checks import check_alike, check_count, check_positive, check_probability
+from torch6d._checks import (
+    check_alike,
+    check_count,
+    check_positive,
+    check_probability,
+    check_real,
+    checking_values,
+    require,
+)
 from torch6d._options import optional
 from torch6d.filters._belief import Belief
 from torch6d.filters._core._eager import EagerCore
@@ -17,28 +26,31 @@ from torch6d.filters._layers import Update
 from torch6d.filters._sensors._channel_eager import update_in_pytorch
 from torch6d.filters._sensors._channel_kernel import ChannelWriter
 from torch6d.filters._sensors._gate import GATE_OPTIONS, as_settings, read_limits
+from torch6d.filters._sensors._offsets import Offsets, places_in
 from torch6d.filters._sensors._paths import Limits
 from torch6d.lie import Poses
 from torch6d.radio._layout import Layout
 from torch6d.radio._robust import CORE_LEVEL, chi_square_limits
 
 _MEASURED = "parameters", "information", "valid", "kind"
-_OFFSETS = "clock", "range_bias"  # the states that add to ranges
 
 
 @dataclass(frozen=True)
 class ChannelModel(Model):
     loss: str
+    has_scale: bool
+    has_angles: bool
 
     reports = ("log_likelihood", "nis", "dof", "choice", "rejected", "link_nis", "weight", "contradicts")
 
     def run(self, core: Any) -> None:
         tables = [read_limits(core, name, 7) for name in ("gate", "narrowest", "core")]
         limits = Limits(tables[0], tables[1], tables[2], core.number("clutter_cost"))
+        offsets = Offsets(self.has_scale, self.has_angles)
         if isinstance(core, EagerCore):
-            update_in_pytorch(core, self.loss, limits)
+            update_in_pytorch(core, self.loss, offsets, limits)
         else:
-            ChannelWriter(core, self.loss, limits).write()
+            ChannelWriter(core, self.loss, offsets, limits).write()
 
 
 class ChannelUpdate(Update):
@@ -46,6 +58,9 @@ class ChannelUpdate(Update):
 
     On each link it takes the likeliest candidate inside the gate, or none. A candidate that is clearly
     longer than another on its link counts as 100 times less likely to be direct.
+
+    It acts on the states of ``Clock``, and on those that ``RandomWalk`` lists. For anchors that move, or differ
+    between tracks, see ``ChannelMeasurement.with_anchors``.
 
     Besides ``log_likelihood``, ``nis`` and ``dof``, the diagnostics hold for each link ``[..., link]``:
     ``choice`` (the candidate used, or −1), ``rejected``, ``link_nis``, ``weight``, and ``contradicts``
@@ -58,16 +73,18 @@ class ChannelUpdate(Update):
         narrowest_gate: for dense multipath. As the predicted range grows less certain than the measured
             one, as in an outage, the gate narrows, down to this share.
         clutter_density: the likelihood of a rejected link, for each measured dimension (1/m or 1/rad). By
-            default it counts as lying on the gate's edge, which is continuous and so suits gradients,
-            but favours too small a measurement noise where many links are rejected.
+            default a heavy tail goes on from the gate's edge, so that rejecting links never pays.
         loss: ``"none"``, ``"huber"`` or ``"cauchy"``. The robust ones are quadratic for 99% of Gaussian errors.
         max_iterations: how often to linearise and reweigh.
         tolerance: the length of a step (m and rad) at which a track stops iterating.
+        noise_scale: ``[..., 2]``, factors on the standard deviations of ranges and of directions. Each track may
+            have its own, to try many noise levels on one measurement; an ``nn.Parameter`` is learned.
     """
 
     _OPTIONS: ClassVar = GATE_OPTIONS | {
         "narrowest_gate": optional(check_probability),
         "clutter_density": optional(check_positive),
+        "noise_scale": optional(lambda name, value: check_real(name, value, 2)),
         "max_iterations": check_count,
         "tolerance": partial(check_positive, allow_zero=True),
     }
@@ -84,6 +101,7 @@ class ChannelUpdate(Update):
         loss: str = "none",
         max_iterations: int = 1,
         tolerance: float = 1e-3,
+        noise_scale: Tensor | None = None,
     ) -> None:
         super().__init__()
         self.layout, self.loss, self.clutter_density = (
@@ -93,26 +111,33 @@ class ChannelUpdate(Update):
         )
         self.gate, self.narrowest_gate = gate, narrowest_gate
         self.max_iterations, self.tolerance = max_iterations, tolerance
+        self.noise_scale = noise_scale
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         if "_narrow_limits" in state:  # pickled by version 0.1, which kept only the quantiles
             state["narrowest_gate"] = state["gate"] and float(chdtr(1, state.pop("_narrow_limits")[1]))
         super().__setstate__(state)
+        if not hasattr(self, "noise_scale"):
+            self.noise_scale = None
 
     def _check_values(self, measurement: Any, name: str) -> None:
         self.layout.check(name, measurement)
+        if (scale := self.noise_scale) is not None and checking_values():
+            require("noise_scale", scale.isfinite() & (scale > 0), "must be finite and positive")
 
     def _step(self, belief: Belief, measurement: Any, name: str) -> Step:
         self.layout.check(name, measurement, values=False)
         check_alike(name, measurement.parameters, "belief", belief.joint_covariance)
-        belief._require_size("range_bias", self.layout.links)
-        belief._require_size("clock", 2)
+        places = places_in(belief, self.layout.links)
         anchors, panels = self.layout.ends(measurement)
         fields = {
             **{key: Field(measurement._fields[key], measurement._event_dims(key)) for key in _MEASURED},
             **{"anchors": Field(anchors, 2), "panels": Field(panels, 2)},
             "link": Field(self.layout.link_index(measurement), 1),
         }
+        like = measurement.parameters
+        scale = like.new_ones(2) if self.noise_scale is None else self.noise_scale.to(like)
+        fields["noise_scale"] = Field(scale, 1, False)
         narrowest = self.gate and min(self.gate, self.narrowest_gate or self.gate)
         levels = {"gate": self.gate, "narrowest": narrowest, "core": CORE_LEVEL}
         settings = as_settings(**{key: chi_square_limits(level) for key, level in levels.items()}) | {
@@ -121,6 +146,8 @@ class ChannelUpdate(Update):
             "max_iterations": self.max_iterations,
             "tolerance": self.tolerance,
             "clutter_cost": math.inf if self.clutter_density is None else -2 * math.log(self.clutter_density),
-            **{state: belief.states[state].start if state in belief.states else 0 for state in _OFFSETS},
+            **places,
         }
-        return Step(ChannelModel(self.loss), fields, settings)
+        return Step(
+            ChannelModel(self.loss, places["range_scale"] > 0, places["angle_error"] > 0), fields, settings
+        )

@@ -9,9 +9,11 @@ from torch import Tensor
 from torch.utils import _pytree as pytree
 
 from torch6d._engine import Index, Rows, View
-from torch6d._linalg import block_matrix
+from torch6d._linalg import block_matrix, eye, mirror
 from torch6d.filters._core._kernel import KernelCore
 from torch6d.filters._sensors import _paths as paths
+from torch6d.filters._sensors import _unknown_clock as clock
+from torch6d.filters._sensors._offsets import STATES, Offsets
 from torch6d.radio._measurement import is_sound_path
 from torch6d.radio._residuals import is_clearly_longer, predict_path
 
@@ -35,7 +37,7 @@ def _is_longer(
 def _keep_better(best: _Best, new: _Best) -> _Best:
     is_nearer = (new.candidate.rank > 0) & ((best.candidate.rank == 0) | (new.fit.nis < best.fit.nis))
     is_better = (new.fit.cost < best.fit.cost) | ((best.fit.cost == torch.inf) & is_nearer)
-    return pytree.tree_map(lambda a, b: torch.where(is_better, a, b), new, best)
+    return _keep_if(best, new, is_better)
 
 
 def _either(old: Any, new: Any) -> Any:
@@ -46,8 +48,19 @@ def _plus(old: Any, new: Any) -> Any:
     return pytree.tree_map(torch.add, old, new)
 
 
-def _with_offset(covariance: Tensor, cross: Tensor, variance: Tensor) -> Tensor:
-    return block_matrix([[covariance, cross[:, None]], [cross[None], variance[None, None]]])
+def _with_offsets(covariance: Tensor, crosses: list[Tensor], own: list[list[Tensor]]) -> Tensor:
+    cross, block = torch.stack(crosses), mirror(torch.stack([torch.stack(row) for row in own]))
+    return block_matrix([[covariance, cross.mT], [cross, block]])
+
+
+def _keep_if(old: Any, new: Any, is_better: Tensor) -> Any:
+    return pytree.tree_map(lambda a, b: torch.where(is_better, a, b), new, old)
+
+
+def _keep_nearer_median(old: clock.Lead, new: clock.Lead, below: Tensor, count: Tensor) -> Any:
+    """The lower median is the largest with fewer than half below it."""
+    is_larger = (old.residual == torch.inf) | (new.residual > old.residual)
+    return _keep_if(old, new, (2 * below < count) & (new.residual < torch.inf) & is_larger)
 
 
 def _at(tree: Any, index: Index) -> Any:
@@ -55,15 +68,19 @@ def _at(tree: Any, index: Index) -> Any:
 
 
 class ChannelWriter:
-    def __init__(self, core: KernelCore, loss: str, limits: paths.Limits) -> None:
+    def __init__(self, core: KernelCore, loss: str, offsets: Offsets, limits: paths.Limits) -> None:
+        self.offsets = offsets
         self.core, self.belief, self.loss, self.limits = core, core.belief, loss, limits
         # Views stand for the tensors in the records of ``paths``, which a type checker cannot know.
         p: Any = core.program
         self.p = p
         self.links, self.candidates = core.size("links"), core.size("candidates")
         self.ends = [core.read_rows(name, self.links, 7) for name in ("anchors", "panels")]
+        self.noise_scale = core.read("noise_scale", 2)
         self.numbers = core.read_rows("link", self.links)
-        self.has_direction, self.selector = p.rows(self.links, dtype=torch.bool), p.rows(self.belief.size)
+        self.has_direction, self.involved = p.rows(self.links, dtype=torch.bool), p.rows(self.belief.size)
+        self.selectors = [p.rows(self.belief.size) for _ in range(offsets.size)]
+        self.places = [p.number(core.size(name)) for name in STATES]
         kinds = torch.int64, torch.bool, p.dtype, torch.bool, torch.bool, p.dtype
         self.verdicts: Any = paths.Verdict(*[p.rows(self.links, dtype=kind) for kind in kinds])
         self.chosen = {size: self._rows_like(self._nothing(size).candidate) for size in (7, 1)}
@@ -79,23 +96,82 @@ class ChannelWriter:
             zeros(), candidate, paths.Fit(zeros(), self.p.constant(np.inf), zeros(), self.p.constant(False))
         )
 
+    def _scaled(self, information: View) -> View:
+        return self.p.call(paths.with_noise_scale, information, self.noise_scale)
+
     def _sizes(self, link: Index) -> Iterator[int]:
         """Both forms of the work on a link: in full, and where no track in hand has more than ranges."""
         for size in (7, 1):
             with self.p.when(self.has_direction[link], negated=size == 1):
                 yield size
 
-    def _select(self, link: Index) -> None:
-        """Mark the states that add to this link's range."""
+    def _select(self, link: Index) -> View:
+        """Mark the states that make up this link's offsets, and give those."""
 
-        def adds(place: Tensor, link: Tensor, clock: Tensor, biases: Tensor) -> Tensor:
-            return (place == clock) | ((place == biases + link) & (biases > 0))
+        def selected(*arguments: Any) -> tuple[Any, Tensor]:
+            found = self.offsets.select(*arguments)
+            return found.unbind(), found.any()
 
         p = self.p
-        p.copy(0.0, self.selector.block(0, (6,)))
-        places = p.number(self.core.size("clock")), p.number(self.core.size("range_bias"))
+        for selector in self.selectors:
+            p.copy(0.0, selector.block(0, (6,)))
         for j in self.belief.extras():
-            p.call(adds, p.number(j), self.numbers[link], *places, into=self.selector[j])
+            into = _at(self.selectors, j), self.involved[j]
+            p.call(selected, p.number(j), self.numbers[link], self.places, into=into)
+        return self._offsets_in(self.belief.mean)
+
+    def _offsets_in(self, vector: Rows) -> View:
+        return self.p.call(torch.stack, [self.belief.along(selector, vector) for selector in self.selectors])
+
+    def _predict(self, size: int, pose: View, link: Index, *offsets: View) -> Any:
+        def predicted(pose: Tensor, ends: Any, *parts: Tensor) -> tuple[Tensor, Tensor]:
+            expected, slopes = self.offsets.apply(*predict_path(pose, *ends), sum(parts[1:], parts[0]))
+            axes = eye(7, pose)
+            return (
+                (expected, slopes)
+                if size == 7
+                else (expected * axes[0] + axes[1] + axes[4], slopes * axes[0, :, None])
+            )
+
+        return self.p.call(predicted, pose, _at(self.ends, link), *offsets)
+
+    def _median_lead(self) -> clock.Lead:
+        p, core, none = self.p, self.core, clock.Lead(self.p.constant(np.inf), self.p.constant(1.0))
+        leads, count = self._rows_like(none), p.variable(core.zeros())
+        with p.loop(self.links) as link:
+            expected, lead = self._predict(1, core.pose, link, self._select(link))[0][0], _at(leads, link)
+            p.copy(none, lead)
+            with p.loop(self.candidates) as c:
+                at = link * self.candidates + c
+                given = (
+                    self._scaled(core.read("information", 1, 1, index=at * 49)),
+                    core.read("valid", index=at, default=True),
+                )
+                new = p.call(
+                    clock.lead_of,
+                    core.read("parameters", index=at * 7),
+                    p.call(paths.range_weight, *given),
+                    expected,
+                )
+                p.update(lead, lambda old, new: _keep_if(old, new, new.residual < old.residual), new)
+            p.update(count, lambda count, residual: count + (residual < torch.inf), lead.residual)
+        median = p.variable(none)
+        with p.loop(self.links) as link:
+            lead, below = _at(leads, link), p.variable(core.zeros())
+            with p.loop(self.links) as other:
+                p.update(below, lambda n, a, b: n + (a < b), leads.residual[other], lead.residual)
+            p.update(median, _keep_nearer_median, lead, below, count)
+        return median
+
+    def _centre_clock(self, at: Index, moved: View) -> None:
+        p, belief = self.p, self.belief
+        with p.when(p.call(clock.is_unknown, belief.entry(at, at))):
+            given = belief.mean[at], belief.entry(at, at), self._median_lead(), belief.pose_covariance
+            variance = p.new()
+            p.call(clock.centre, *given, into=(moved, belief.mean[at], variance))
+            with p.loop(belief.size) as j:
+                p.update(belief.entry(at, j), lambda entry, moved: torch.where(moved, 0.0, entry), moved)
+            p.copy(variance, belief.entry(at, at))
 
     def _associate(self, link: Index) -> None:
         p, core, count = self.p, self.core, self.candidates
@@ -108,12 +184,14 @@ class ChannelWriter:
         with p.loop(count) as c:
             p.update(self.has_direction[link], _has_direction, information[c], valid[c])
 
-        self._select(link)
-        cross = self.belief.times(self.selector, self.selector)
-        parts = core.pose_covariance, cross.block(0, (6,)), self.belief.along(self.selector, cross)
-        covariance, offset = p.call(_with_offset, *parts), self.belief.along(self.selector, self.belief.mean)
+        offsets = self._select(link)
+        crosses = [self.belief.times(selector, selector) for selector in self.selectors]
+        own = [[self.belief.along(selector, cross) for selector in self.selectors] for cross in crosses]
+        covariance = p.call(
+            _with_offsets, core.pose_covariance, [cross.block(0, (6,)) for cross in crosses], own
+        )
         for size in self._sizes(link):
-            predicted = *p.call(self._predict(size), core.pose, *_at(self.ends, link)), offset
+            predicted = self._predict(size, core.pose, link, offsets)
             best, signs = (
                 p.variable(self._nothing(size)),
                 p.variable(paths.RangeSigns(*[p.constant(False)] * 3)),
@@ -123,10 +201,11 @@ class ChannelWriter:
                     information[c] if size == 7 else information[c].keeping(np.arange(49).reshape(7, 7) == 0)
                 )
                 core.check(is_sound_path, parameters[c], known, valid[c])
+                known = self._scaled(known)
                 candidate = p.call(paths.read_candidate, parameters[c], known, valid[c], kinds[c], size)
                 weight, is_longer = p.call(paths.range_weight, known, valid[c]), p.variable(p.constant(False))
                 with p.loop(count) as other:
-                    rival = parameters[other][0], information[other], valid[other]
+                    rival = parameters[other][0], self._scaled(information[other][:1, :1]), valid[other]
                     p.update(is_longer, _is_longer, candidate.parameters[0], weight, *rival)
                 fit, found = p.call(
                     paths.assess, candidate, weight, is_longer, predicted, covariance, self.limits
@@ -138,39 +217,41 @@ class ChannelWriter:
                 paths.judge, best.choice, best.candidate.rank, best.fit, signs, into=_at(self.verdicts, link)
             )
 
-    @staticmethod
-    def _predict(size: int) -> Any:
-        def range_alone(*arguments: Tensor) -> tuple[Tensor, Tensor]:
-            (expected, geometry), axes = predict_path(*arguments), torch.eye(7, dtype=arguments[0].dtype)
-            return expected * axes[0] + axes[1] + axes[4], geometry * axes[0, :, None]
-
-        return predict_path if size == 7 else range_alone
-
     def _absorb(self, link: Index, point: Rows, at: Any, is_first: View, sums: "_Sums") -> None:
         p, belief, row = self.p, self.belief, self.p.rows(self.belief.size)
-        self._select(link)
-        offset, shift = belief.along(self.selector, belief.mean), belief.along(self.selector, point)
+        offsets, shift, width = self._select(link), self._offsets_in(point), 6 + self.offsets.size
+        local = p.call(torch.cat, [point.block(0, (6,)), shift])
         for size in self._sizes(link):
-            predicted = *p.call(self._predict(size), at[0], *_at(self.ends, link)), offset
-            given = _at(self.chosen[size], link), _at(self.verdicts, link), predicted
-            rows, values, cost, dof = p.rows(size, 7), p.rows(size), p.new(), p.new()
-            found = paths.Weighted(
-                rows.block(0, (size, 7)), values.block(0, (size,)), sums.weights[link], cost, dof
+            given = (
+                _at(self.chosen[size], link),
+                _at(self.verdicts, link),
+                self._predict(size, at[0], link, offsets, shift),
             )
-            linearized_at = point.block(0, (6,)), at[1], shift
-            p.call(paths.weigh_path, self.loss, *given, linearized_at, is_first, self.limits.core, into=found)
+            rows, values, cost, dof = p.rows(size, width), p.rows(size), p.new(), p.new()
+            found = paths.Weighted(
+                rows.block(0, (size, width)), values.block(0, (size,)), sums.weights[link], cost, dof
+            )
+            p.call(
+                paths.weigh_path, self.loss, *given, (local, at[1]), is_first, self.limits.core, into=found
+            )
             p.update((sums.cost, sums.dof), _plus, (cost, dof))
             with p.loop(size) as k, p.when(p.call(torch.gt, dof, p.number(k))):
                 p.copy(rows[k][:6], row.block(0, (6,)))
                 for j in belief.extras():
-                    p.call(torch.mul, rows[k][6], self.selector[j], into=row[j])
-                belief.absorb(row, self.selector, values[k], sums.correction, (sums.nis, sums.log_gain))
+                    p.call(lambda a, b: a @ torch.stack(b), rows[k][6:], _at(self.selectors, j), into=row[j])
+                belief.absorb(row, self.involved, values[k], sums.correction, (sums.nis, sums.log_gain))
 
     def write(self) -> None:
         p, core, belief = self.p, self.core, self.belief
         p.copy(0.0, belief.mean.block(0, (6,)))
+        bias_at, moved, widened = core.size("clock"), p.variable(p.constant(False)), p.new()
+        with p.when(bias_at):
+            self._centre_clock(bias_at, moved)
         with p.loop(self.links) as link:
             self._associate(link)
+        with p.when(moved):
+            p.update(belief.entry(bias_at, bias_at), clock.widen, moved)
+            p.copy(belief.entry(bias_at, bias_at), widened)
 
         prior, point = p.rows(belief.covariance.count), p.rows(belief.size)
         sums = _Sums(p.new(), p.new(), p.new(), p.new(), p.rows(belief.size), p.rows(self.links))
@@ -193,6 +274,9 @@ class ChannelWriter:
             p.update(is_first, torch.logical_and, done)
             with p.loop(belief.size) as j:
                 p.call(torch.where, done, point[j], sums.correction[j], into=point[j])
+        with p.when(moved):
+            results = belief.entry(bias_at, bias_at), sums.log_gain, sums.dof
+            p.call(clock.settle, results[0], widened, moved, *results[1:], into=results)
         belief.correct(sums.correction)
 
         log_likelihood = p.call(lambda *terms: -sum(terms) / 2, sums.nis, sums.log_gain, sums.cost)

@@ -1,6 +1,6 @@
 """The update from a sensor of the user's."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
@@ -8,44 +8,13 @@ import torch
 from torch import Tensor
 
 from torch6d._checks import check_mask
-from torch6d._linalg import LOG_2PI
 from torch6d.filters._belief import Belief
-from torch6d.filters._core._linear import innovation_size
 from torch6d.filters._core._step import Core, Step
 from torch6d.filters._core._transition import State
 from torch6d.filters._core._user import UserFunction, UserModel, as_measurement, as_vector, cast_to, fields_of
 from torch6d.filters._layers import Update
 from torch6d.filters._measurement import Measurement
-from torch6d.filters._sensors._gate import GATE_OPTIONS, weigh
-from torch6d.radio._robust import CORE_LEVEL, chi_square_limits, limit_for
-
-
-def _whiten(slopes: Tensor, residual: Tensor, std: Tensor, valid: Tensor) -> tuple[Tensor, ...]:
-    """Rows and values with unit noise, the log-determinant of the information, and how many were measured."""
-    measured = valid & (std != torch.inf)
-    std = torch.where(measured, torch.where(std > 0, std, torch.nan), 1.0)
-    # Constant zeros stay, so that a kernel leaves out the states that the model does not touch.
-    rows, values = torch.where(measured[..., None], -slopes, 0.0), torch.where(measured, residual, 0.0)
-    return rows / std[..., None], values / std, -2 * std.log().sum(-1), measured.sum(-1).to(std.dtype)
-
-
-def _gate(
-    loss: str,
-    spread: Tensor,
-    rows: Tensor,
-    values: Tensor,
-    log_det: Tensor,
-    rank: Tensor,
-    limits: Sequence[Any],
-) -> tuple[Tensor, ...]:
-    nis, log_gain = innovation_size(spread, values)
-    limit = limit_for(limits[0], rank)
-    rejected = nis > limit
-    used = (rank > 0) & ~rejected
-    weight, scale, cost = weigh(loss, nis, rank, log_det, used, limits[1])
-    # A rejected measurement counts as lying on the gate's edge.
-    cost = torch.where(rejected, limit + log_gain - log_det + rank * LOG_2PI, cost)
-    return rows * scale[..., None, None], values * scale[..., None], cost, rank * used, rejected, weight
+from torch6d.filters._sensors._gate import GATE_OPTIONS, gated_update
 
 
 @dataclass(frozen=True)
@@ -56,13 +25,7 @@ class UserSensorModel(UserModel):
     reports = ("log_likelihood", "nis", "dof", "rejected", "weight")
 
     def run(self, core: Core) -> None:
-        rows, values, log_det, rank = core.call(_whiten, *self.linearized(core))
-        limits = [chi_square_limits(level, values.shape[-1]) for level in (self.gate, CORE_LEVEL)]
-        gated = core.call(_gate, self.loss, core.spread(rows), rows, values, log_det, rank, limits)
-        rows, values, cost, dof, rejected, weight = gated
-        nis, log_gain = core.correct_by(rows, values)
-        log_likelihood = core.call(lambda *terms: -sum(terms) / 2, nis, log_gain, cost)
-        core.report(log_likelihood=log_likelihood, nis=nis, dof=dof, rejected=rejected, weight=weight)
+        core.report(**gated_update(core, self.linearized(core), self.loss, self.gate))
 
 
 class SensorUpdate(Update):

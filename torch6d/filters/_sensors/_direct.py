@@ -21,6 +21,7 @@ from torch6d._options import Configurable
 from torch6d._record import pad_right
 from torch6d.filters._belief import Belief, Diagnostics, check_belief
 from torch6d.filters._core._linear import absorb_rows
+from torch6d.filters._layers import unmeasured
 from torch6d.lie import _se3 as se3
 from torch6d.lie._boundary import unwrap
 from torch6d.radio import IQMeasurement, Scene
@@ -87,6 +88,8 @@ class DirectUpdate(Configurable):
 
     @full_precision
     def forward(self, belief: Belief, measurement: IQMeasurement) -> tuple[Belief, Diagnostics]:
+        if measurement is None:
+            return unmeasured(belief)
         check_belief("belief", belief)
         check_iq("measurement", self.scene, measurement, values=checking_values())
         check_alike(

@@ -10,8 +10,9 @@ from torch import Tensor
 from torch6d._checks import check_choice, check_probability
 from torch6d._linalg import LOG_2PI
 from torch6d._options import Check, optional
+from torch6d.filters._core._linear import innovation_size
 from torch6d.filters._core._step import Core
-from torch6d.radio._robust import LOSSES, limit_for, robust_loss
+from torch6d.radio._robust import CORE_LEVEL, LOSSES, chi_square_limits, limit_for, robust_loss, tail_loss
 
 GATE_OPTIONS: dict[str, Check] = {
     "gate": optional(check_probability),
@@ -35,3 +36,41 @@ def weigh(
     value, weight = robust_loss(loss, squared, limit_for(cores, rank))
     cost = value - weight * squared - log_det_information + rank * LOG_2PI
     return torch.where(used, weight, 0.0), torch.where(used, weight.sqrt(), 0.0), torch.where(used, cost, 0.0)
+
+
+def _whiten(slopes: Tensor, residual: Tensor, std: Tensor, valid: Tensor) -> tuple[Tensor, ...]:
+    """Rows and values with unit noise, the log-determinant of the information, and how many were measured."""
+    measured = valid & (std != torch.inf)
+    std = torch.where(measured, torch.where(std > 0, std, torch.nan), 1.0)
+    # Constant zeros stay, so that a kernel leaves out the states that the model does not touch.
+    rows, values = torch.where(measured[..., None], -slopes, 0.0), torch.where(measured, residual, 0.0)
+    return rows / std[..., None], values / std, -2 * std.log().sum(-1), measured.sum(-1).to(std.dtype)
+
+
+def _gate(
+    loss: str,
+    spread: Tensor,
+    rows: Tensor,
+    values: Tensor,
+    log_det: Tensor,
+    rank: Tensor,
+    limits: Sequence[Any],
+) -> tuple[Tensor, ...]:
+    nis, log_gain = innovation_size(spread, values)
+    limit = limit_for(limits[0], rank)
+    rejected = nis > limit
+    used = (rank > 0) & ~rejected
+    weight, scale, cost = weigh(loss, nis, rank, log_det, used, limits[1])
+    cost = torch.where(rejected, tail_loss(nis, limit, rank) + log_gain - log_det + rank * LOG_2PI, cost)
+    return rows * scale[..., None, None], values * scale[..., None], cost, rank * used, rejected, weight
+
+
+def gated_update(core: Core, linearized: Sequence[Any], loss: str, gate: float | None) -> dict[str, Any]:
+    """Update from a residual's Jacobian, the residual, its standard deviations and its mask; gives the diagnostics."""
+    rows, values, log_det, rank = core.call(_whiten, *linearized)
+    limits = [chi_square_limits(level, values.shape[-1]) for level in (gate, CORE_LEVEL)]
+    gated = core.call(_gate, loss, core.spread(rows), rows, values, log_det, rank, limits)
+    rows, values, cost, dof, rejected, weight = gated
+    nis, log_gain = core.correct_by(rows, values)
+    log_likelihood = core.call(lambda *terms: -sum(terms) / 2, nis, log_gain, cost)
+    return {"log_likelihood": log_likelihood, "nis": nis, "dof": dof, "rejected": rejected, "weight": weight}

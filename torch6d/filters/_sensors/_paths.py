@@ -1,6 +1,6 @@
 """What the channel update does with one path. Both back ends run these, on any batch shape.
 
-A link sees seven states: the pose's error, and the offset that clock and biases add to its range.
+A link sees a few states: the pose's error, and then its ``Offsets``.
 """
 
 from collections.abc import Sequence
@@ -18,6 +18,7 @@ from torch6d._linalg import (
     join,
     log_det_of_root,
     matvec,
+    outer,
     pivoted_root,
     sandwich,
 )
@@ -27,7 +28,7 @@ from torch6d.filters._sensors._gate import weigh
 from torch6d.lie import _se3 as se3
 from torch6d.radio._kinds import CHANNEL_BLOCKS
 from torch6d.radio._residuals import clean_path, on_wrong_side, path_residual
-from torch6d.radio._robust import limit_for
+from torch6d.radio._robust import limit_for, tail_loss
 
 # A candidate that is clearly longer than another pays this much of −2 log-likelihood: 2 log 100. It is not
 # infinite, because the shorter one may be a false alarm.
@@ -45,7 +46,7 @@ class Limits(NamedTuple):
     gate: Sequence[Any]
     narrowest: Sequence[Any]
     core: Sequence[Any]
-    clutter_cost: Any  # of a rejection, for each dimension; infinite to take the gate's edge
+    clutter_cost: Any  # of a rejection, for each dimension; infinite to take the heavy tail
 
 
 class Candidate(NamedTuple):
@@ -88,17 +89,23 @@ def read_candidate(
     return Candidate(parameters, kind, root, log_det_of_root(root, kept), kept.sum(-1).to(root.dtype))
 
 
+def with_noise_scale(information: Tensor, scale: Tensor) -> Tensor:
+    """For factors ``[..., 2]`` on the standard deviations of the range and of the directions."""
+    inverse = 1 / scale
+    factors = torch.where(eye(information.shape[-1], information)[0] > 0, inverse[..., :1], inverse[..., 1:])
+    return information * outer(factors, factors)
+
+
 def range_weight(information: Tensor, valid: Tensor) -> Tensor:
     return torch.where(valid, information[..., 0, 0], 0.0).detach()
 
 
-def _linearize(
-    candidate: Candidate, expected: Tensor, geometry: Tensor, offset: Tensor
-) -> tuple[Tensor, ...]:
+def _linearize(candidate: Candidate, expected: Tensor, slopes: Tensor) -> tuple[Tensor, ...]:
     """The residual and its Jacobian by the link's states; then both with unit noise."""
-    residual, by_pose = path_residual(candidate.parameters, candidate.kind, expected, geometry, offset)
-    jacobian, size = join([by_pose, eye(7, by_pose)[:, :1]], -1, 2), candidate.root.shape[-1]
-    whitening = candidate.root.mT
+    residual, jacobian = path_residual(
+        candidate.parameters, candidate.kind, expected, slopes, expected.new_zeros(())
+    )
+    whitening, size = candidate.root.mT, candidate.root.shape[-1]
     return residual, jacobian, matvec(whitening, residual[..., :size]), whitening @ jacobian[..., :size, :]
 
 
@@ -106,11 +113,11 @@ def assess(
     candidate: Candidate,
     weight: Tensor,
     is_longer: Tensor,
-    link: tuple[Tensor, Tensor, Tensor],
+    link: tuple[Tensor, Tensor],
     covariance: Tensor,
     limits: Limits,
 ) -> tuple[Fit, RangeSigns]:
-    """``weight`` is the range's information; ``link`` is ``predict_path`` and the offset, with their ``covariance``."""
+    """``weight`` is the range's information; ``link`` is from ``Offsets.apply``, for states of this ``covariance``."""
     residual, jacobian, values, rows = _linearize(candidate, *link)
     nis, log_gain = innovation_size(sandwich(rows, covariance), values)
     rank, spread = candidate.rank, dot(jacobian[..., 0, :], matvec(covariance, jacobian[..., 0, :]))
@@ -120,7 +127,9 @@ def assess(
         (rank > 0) & (nis <= narrowed), nis + volume + _LONGER_PENALTY * is_longer.to(nis.dtype), torch.inf
     )
     clutter = torch.zeros_like(rank) + limits.clutter_cost
-    rejection_cost = torch.where(clutter == torch.inf, limit + volume, (clutter * rank).detach())
+    rejection_cost = torch.where(
+        clutter == torch.inf, tail_loss(nis, limit, rank) + volume, (clutter * rank).detach()
+    )
     wrong_side = on_wrong_side(candidate.parameters, candidate.kind, residual)
 
     measured, surprise = weight > 0, residual[..., 0]
@@ -156,7 +165,7 @@ def moved(pose: Tensor, twist: Tensor) -> tuple[Tensor, Tensor]:
 
 
 class Weighted(NamedTuple):
-    rows: Tensor  # [..., size, 7]
+    rows: Tensor  # [..., size, state]
     values: Tensor  # [..., size]
     weight: Tensor
     cost: Tensor
@@ -167,17 +176,19 @@ def weigh_path(
     loss: str,
     candidate: Candidate,
     verdict: Verdict,
-    link: tuple[Tensor, Tensor, Tensor],
-    point: tuple[Tensor, Tensor, Tensor],
+    link: tuple[Tensor, Tensor],
+    point: tuple[Tensor, Tensor],
     is_first: Tensor,
     cores: Sequence[Any],
 ) -> Weighted:
-    """``point`` is the correction at which it is linearised: its twist, that twist's Jacobian, and its offset."""
-    (expected, geometry, offset), (twist, slope, shift) = link, point
-    _, _, values, rows = _linearize(candidate, expected, geometry @ slope, offset + shift)
+    """``point`` is the correction of the link's states at which it is linearised, and its twist's Jacobian."""
+    (expected, slopes), (correction, slope) = link, point
+    _, _, values, rows = _linearize(
+        candidate, expected, join([slopes[..., :6] @ slope, slopes[..., 6:]], -1, 2)
+    )
     squared = torch.where(is_first, verdict.link_nis, dot(values, values))
     weight, scale, cost = weigh(loss, squared, candidate.rank, candidate.log_det, verdict.used, cores)
-    values = values + matvec(rows[..., :6], twist) + rows[..., 6] * shift[..., None]
+    values = values + matvec(rows, correction)
     return Weighted(
         rows * pad_right(scale, 2), values * scale[..., None], weight, cost, candidate.rank * verdict.used
     )

@@ -14,8 +14,17 @@ from torch6d.filters._core._linear import Linear, absorb_covariance, absorb_info
 from torch6d.filters._core._step import Core, Field, Model, Step
 from torch6d.filters._layers import Update
 from torch6d.filters._measurement import PoseMeasurement, named_parts
+from torch6d.filters._sensors._placeholders import without_placeholders
 from torch6d.lie import _se3 as se3
 from torch6d.lie._boundary import unwrap
+
+# Odometry marks unused axes with the largest float. This is as good as infinite, and leaves room to compute.
+_LARGEST_VARIANCE = 1e30
+
+
+def _capped(matrix: Tensor) -> Tensor:
+    is_huge = (eye(6, matrix) > 0) & (matrix > _LARGEST_VARIANCE) & (matrix < torch.inf)
+    return torch.where(is_huge, _LARGEST_VARIANCE, matrix)
 
 
 class Source(NamedTuple):
@@ -27,13 +36,16 @@ class Source(NamedTuple):
     is_information: bool
 
     def is_sound(self) -> Tensor:
-        return (is_sound_pose(self.pose) & is_positive(self.matrix, self.is_information)) | ~self.valid
+        return (
+            is_sound_pose(self.pose) & is_positive(_capped(self.matrix), self.is_information)
+        ) | ~self.valid
 
     def cleaned(self, stand_in: Tensor) -> tuple[Tensor, Tensor]:
         """Pose and matrix, with harmless values where masked, so that no NaN reaches a gradient."""
         pose = torch.where(pad_right(self.valid, 1), self.pose, stand_in)
-        matrix = torch.where(pad_right(self.valid, 2), symmetrize(self.matrix), eye(6, self.matrix))
-        return se3.normalize(pose), matrix
+        matrix = torch.where(pad_right(self.valid, 2), symmetrize(_capped(self.matrix)), eye(6, self.matrix))
+        pose = se3.normalize(pose)
+        return without_placeholders(pose, matrix, stand_in) if self.is_information else (pose, matrix)
 
     def as_information(self, stand_in: Tensor) -> tuple[Tensor, Tensor]:
         pose, matrix = self.cleaned(stand_in)

@@ -13,7 +13,7 @@ from torch6d._options import Configurable
 from torch6d.filters._belief import Belief, Diagnostics
 from torch6d.filters._core._eager import EagerCore
 from torch6d.filters._core._step import Field, Step
-from torch6d.filters._layers import augmented, check_values
+from torch6d.filters._layers import augmented, check_values, unmeasured
 from torch6d.filters._sensors._channel import ChannelModel
 
 # An update that takes the rotation's variance (rad²) from above the first to below the second has
@@ -133,13 +133,19 @@ class Reacquire(Configurable):
         if type(step.model) is not ChannelModel or self.carry_twin:
             return None
         fields = {**step.fields, "anchor": Field(measurement.anchor, 1)}
-        return Step(WatchedModel(step.model.loss), fields, {**step.settings, "patience": self.patience})
+        return Step(
+            WatchedModel(step.model.loss, step.model.has_scale, step.model.has_angles),
+            fields,
+            {**step.settings, "patience": self.patience},
+        )
 
     def _watched_update(self, belief: Belief, measurement: Any) -> tuple[Belief, Diagnostics]:
         updated, report = self.update(belief, measurement)
         return _watch(belief, updated, report, measurement.anchor, self.patience), report
 
     def forward(self, belief: Belief, measurement: Any) -> tuple[Belief, Diagnostics]:
+        if measurement is None:
+            return unmeasured(self.augment(belief))
         twin = belief.twin
         belief, report = self._watched_update(self.augment(belief._alone()), measurement)
         # The twin's log-likelihood since the restart, less the belief's; −∞ where there is no twin.
@@ -209,8 +215,8 @@ def restarted_at(belief: Belief, snapshot: Any) -> Belief:
     if not belief.states:
         return belief._with(snapshot._pose, covariance)
     states = {name: belief.state(name) for name in belief.states}
-    if "twist" in states:
-        states["twist"] = torch.zeros_like(states["twist"])
+    for name in {"twist", "velocity"} & states.keys():
+        states[name] = torch.zeros_like(states[name])
     if "clock" in states and snapshot.clock_bias is not None:
         states["clock"] = join([snapshot.clock_bias[..., None], states["clock"][..., 1:]], -1, 1)
     covariance = block_diagonal([covariance, torch.diag_embed(belief._fields["first_variance"])])
