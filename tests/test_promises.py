@@ -16,7 +16,7 @@ from tests.support import ROOT, close, same_numbers
 from torch6d.cli import main
 
 STORED, PINNED = ROOT / "tests/stored", ROOT / "tests/public_api.txt"
-PACKAGES = "lie", "radio", "estimation", "filters", "simulation", "learning", "io"
+PACKAGES = "lie", "radio", "estimation", "filters", "simulation", "learning", "io", "recordings"
 
 
 def public_objects():

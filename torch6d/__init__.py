@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 __version__ = "0.1.0"
 
 if TYPE_CHECKING:
-    from torch6d import estimation, filters, io, learning, lie, radio, simulation
+    from torch6d import estimation, filters, io, learning, lie, radio, recordings, simulation
     from torch6d._checks import unchecked
     from torch6d.estimation import ChannelEstimator, SnapshotEstimator
     from torch6d.filters import (
@@ -15,25 +15,32 @@ if TYPE_CHECKING:
         ChannelUpdate,
         Clock,
         ConstantVelocity,
+        DeadReckoning,
         Diagnostics,
         DirectUpdate,
         ErrorStateUpdate,
         EulerUpdate,
         FusionUpdate,
+        GaussMarkov,
         Increment,
+        Inertial,
         Measurement,
         MotionPrediction,
         Odometry,
         PoseMeasurement,
         PredictionChain,
         RandomWalk,
+        RangeRateUpdate,
         Reacquire,
         SensorUpdate,
         Track,
         Tracker,
         UpdateChain,
+        WorldVelocity,
+        pad_tracks,
     )
     from torch6d.radio import ICRB, Beams, Bound, ChannelMeasurement, IQMeasurement, Scene
+    from torch6d.recordings import track_file
 
 __all__ = [
     "ICRB",
@@ -46,19 +53,23 @@ __all__ = [
     "ChannelUpdate",
     "Clock",
     "ConstantVelocity",
+    "DeadReckoning",
     "Diagnostics",
     "DirectUpdate",
     "ErrorStateUpdate",
     "EulerUpdate",
     "FusionUpdate",
+    "GaussMarkov",
     "IQMeasurement",
     "Increment",
+    "Inertial",
     "Measurement",
     "MotionPrediction",
     "Odometry",
     "PoseMeasurement",
     "PredictionChain",
     "RandomWalk",
+    "RangeRateUpdate",
     "Reacquire",
     "Scene",
     "SensorUpdate",
@@ -66,17 +77,23 @@ __all__ = [
     "Track",
     "Tracker",
     "UpdateChain",
+    "WorldVelocity",
     "estimation",
     "filters",
     "io",
     "learning",
     "lie",
+    "pad_tracks",
     "radio",
+    "recordings",
     "simulation",
+    "track_file",
     "unchecked",
 ]
 
 _HOMES = {
+    "pad_tracks": "filters",
+    "track_file": "recordings",
     "unchecked": "_checks",
     "Beams": "radio",
     "Bound": "radio",

@@ -109,3 +109,21 @@ def test_kitti_and_the_round_trip_through_tum(tmp_path):
 def test_public_files_read_as_in_evo(name, reader):
     path = shared("data", "trajectories", name)
     close(read_trajectory(path).pose.matrix(), np.array(reader(path).poses_se3), 1e-5)
+
+
+@pytest.mark.parametrize("header", ["time_s,x,y,z\n", "# t x y z\n", "\n"])
+def test_positions_alone_must_be_allowed(tmp_path, header):
+    text = header + "0,1,2,3\n1,4,5,6\n"
+    found = read(tmp_path, text, positions_only=True)
+    close(found.pose.tensor(), [[1, 2, 3, 0, 0, 0, 1], [4, 5, 6, 0, 0, 0, 1]])
+    assert (found.has_orientation, found.source, found.lines) == (False, str(tmp_path / "poses.txt"), (2, 3))
+    with pytest.raises(FileError, match=r"no column for qx|has 4 fields"):
+        read(tmp_path, text)
+
+
+def test_allowing_positions_alone_drops_no_orientation(tmp_path):
+    assert read(tmp_path, TUM, positions_only=True).has_orientation
+    with pytest.raises(FileError, match="--quaternion-order"):
+        read(tmp_path, CSV.replace("qx,qy,qz,qw", "q1,q2,q3,q4"), positions_only=True)
+    with pytest.raises(FileError, match="line 1: the header must name"):
+        read(tmp_path, "time,lat,lon,alt\n0,57,11,3\n", positions_only=True)

@@ -1,6 +1,7 @@
 """``torch6d track``."""
 
-import math
+import re
+from collections.abc import Collection
 from pathlib import Path
 from typing import Any
 
@@ -12,12 +13,34 @@ from torch6d.cli._terminal import deliver, working
 _POSITIVE = options.Finite(1e-9, 1e6)
 
 
+def _offset(text: str) -> float | str:
+    return text if text == "auto" else options.Finite(-1e10, 1e10)(text)
+
+
+def _folders(out: Path, names: Collection[str]) -> list[Path]:
+    """One for each device. Its name may be anything, and some file systems ignore case."""
+    if len(names) == 1:
+        return [out]
+    plain = [re.sub(r"[^\w-]", "_", name) or "_" for name in names]
+    are_apart = len({name.casefold() for name in plain}) == len(plain)
+    return [out / (name if are_apart else f"{index}_{name}") for index, name in enumerate(plain, 1)]
+
+
 @click.command()
 @click.argument("file", type=options.FILE)
 @click.option(
     "--anchors", type=options.FILE, metavar="FILE", help="The anchors' poses; a paths file needs them."
 )
 @click.option("--panels", type=options.FILE, metavar="FILE", help="The poses of arrays or tags on the body.")
+@click.option(
+    "--imu", type=options.FILE, metavar="FILE", help="Gyro and accelerometer samples, in the body frame."
+)
+@click.option(
+    "--odometry", type=options.FILE, metavar="FILE", help="Dead-reckoned poses, in a frame of their own."
+)
+@click.option(
+    "--tag", metavar="NAME", help="One of the file's devices.  [default: each, in a folder of its name]"
+)
 @click.option(
     "--initial-pose",
     type=options.Finite(-1e12, 1e12),
@@ -77,75 +100,39 @@ _POSITIVE = options.Finite(1e-9, 1e6)
 @click.option(
     "--truth", type=options.FILE, metavar="FILE", help="A trajectory to compare with, matched by time."
 )
+@click.option(
+    "--truth-offset", type=_offset, default="0", metavar="S|auto", help="Seconds to add to the truth's times."
+)
+@click.option("--align-truth", is_flag=True, help="Move and turn the truth to fit the track.")
+@click.option(
+    "--truth-time-unit", type=click.Choice(["s", "ms", "us", "ns"]), help="As --time-unit, for the truth."
+)
 @options.checkpoint_option
 @options.trajectory_options
 @options.device_option
 @options.out_option("track")
-def track(
-    file: Path,
-    anchors: Path | None,
-    panels: Path | None,
-    initial_pose: tuple[float, ...] | None,
-    angle_std_deg: float | None,
-    truth: Path | None,
-    checkpoint: Path | None,
-    times: Path | None,
-    quaternion_order: str | None,
-    time_unit: str | None,
-    out: Path,
-    **settings: Any,
-) -> None:
-    """Track a CSV of paths, or a noisy TUM, EuRoC or KITTI file.
+def track(file: Path, out: Path, **settings: Any) -> None:
+    """Track a table of paths, or a noisy TUM, EuRoC or KITTI file.
 
     Noise that no option gives is chosen from the file by likelihood, and printed.
     """
-    from torch6d import io, lie
+    from torch6d import lie
     from torch6d.cli._processes import usable_device
     from torch6d.io._output import prepare_folder
-    from torch6d.io._paths import looks_like_paths
-    from torch6d.recordings._options import Options
-    from torch6d.recordings._paths import track_paths
-    from torch6d.recordings._poses import track_poses
-    from torch6d.recordings._truth import match_truth
+    from torch6d.recordings import track_file
     from torch6d.report._track_report import result_files, track_report
 
     usable_device(settings["device"])
-
-    def read_poses(path: Path) -> io.Trajectory:
-        return io.read_trajectory(path, times=times, quaternion_order=quaternion_order, time_unit=time_unit)
-
-    data: io.Recording | io.Trajectory
-    if anchors:
-        data = io.read_paths(
-            file, io.read_anchors(anchors), io.read_panels(panels) if panels else None, time_unit=time_unit
-        )
-    elif panels or settings["clock_bias"] or looks_like_paths(file):
-        raise click.UsageError(
-            "a paths file needs --anchors FILE, and --panels and --clock-bias need a paths file"
-        )
-    elif settings["reflections"] == "use":
-        raise click.UsageError("--reflections use needs a paths file")
-    else:
-        data = read_poses(file)
-    reference = read_poses(truth) if truth else None
-    match = match_truth(data.time_ns, reference) if reference else None
-    if initial_pose:
-        pose = lie.pose_from_euler(initial_pose[:3], [math.radians(angle) for angle in initial_pose[3:]])
-        settings["initial_pose"] = lie.from_pypose(pose)
-    chosen = Options(angle_std=angle_std_deg and math.radians(angle_std_deg), **settings)
-    notes = [*data.notes, *(reference.notes if reference else ())]
-    if checkpoint:
-        from torch6d.learning import load_checkpoint
-
-        chosen = chosen.with_learned(
-            load_checkpoint(checkpoint).to(chosen.device), "channel" if anchors else "pose", notes
-        )
-
-    prepare_folder(out)
+    prepare_folder(
+        next(place for place in (out, *out.parents) if place.exists())
+    )  # bad input leaves no new folder
     with working("Choosing the noise and tracking"):
-        result = track_paths(data, chosen) if isinstance(data, io.Recording) else track_poses(data, chosen)
-    result.notes[:0] = notes
-    places = lie.from_pypose(data.anchors.pose) if isinstance(data, io.Recording) else None
-    deliver(
-        track_report(result, {"File": str(file)}, places, match, chosen.planar), out, result_files(result)
-    )
+        found = track_file(file, **settings)
+    places = lie.from_pypose(found.anchors.pose) if found.anchors else None
+    for (name, result), folder in zip(found.devices.items(), _folders(out, found.devices), strict=True):
+        facts = {"File": str(file), **({"Device": name} if name else {})}
+        deliver(
+            track_report(result, facts, places, found._match, found._planar),
+            folder,
+            result_files(result, found.anchors),
+        )

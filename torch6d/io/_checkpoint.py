@@ -8,9 +8,8 @@ from torch import nn
 
 from torch6d._checks import check_choice
 from torch6d.filters import Calibration, Clock, ConstantVelocity, Odometry, PredictionChain
-from torch6d.io import FileError
 from torch6d.io._archives import read_archive
-from torch6d.io._text import PathLike
+from torch6d.io._text import FileError, PathLike
 
 CHECKPOINT_VERSION = 1
 

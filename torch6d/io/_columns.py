@@ -20,7 +20,7 @@ ANGLE = {"deg": math.pi / 180, "rad": 1.0}
 
 _REMARKS = re.compile(
     r"(?:^|_)(?:unused|rssi?|rsrp|rsrq|si?nr|power|dbm?|id|idx|index|seq|count|quality|confidence|valid|flag|"
-    r"status|n?los|true|truth|gt|err|error|residual|spread)(?:_|$)"
+    r"status|n?los$|true|truth|gt|err|error|residual|spread)(?:_|$)"
 )
 
 

@@ -3,6 +3,7 @@
 import csv
 import gzip
 import io
+import re
 import warnings
 import zipfile
 import zlib
@@ -73,8 +74,23 @@ def _workbook(path: PathLike, data: bytes, notes: list[str]) -> bytes:
         if len(filled) > 1:
             notes.append(f"{path}: of {len(filled)} sheets, only {sheet.title!r} is read")
         width = max(map(len, sheet.iter_rows(max_row=100, values_only=True)))
+        rows = sheet.values
+        if _has_uncomputed_formulas(data):
+            formulas = openpyxl.load_workbook(io.BytesIO(data), read_only=True)[sheet.title]
+            formulas.reset_dimensions()
+            rows = (
+                [formula if cell is None else cell for cell, formula in zip(*pair, strict=True)]
+                for pair in zip(rows, formulas.values, strict=True)
+            )
         # A row ends at its last filled cell, and must not look cut short.
-        return _gather(path, (_line([*row, *[None] * (width - len(row))]) for row in sheet.values))
+        return _gather(path, (_line([*row, *[None] * (width - len(row))]) for row in rows))
+
+
+def _has_uncomputed_formulas(data: bytes) -> bool:
+    """Programs write formulas without their values, and such a cell must not pass for an empty one."""
+    with zipfile.ZipFile(io.BytesIO(data)) as archive:
+        sheets = (archive.read(name) for name in archive.namelist() if "worksheets/" in name)
+        return any(re.search(rb"</f>(?:<v ?/>|<v></v>)?</c>", sheet) for sheet in sheets)
 
 
 def _holds_numbers(sheet: Any) -> bool:
@@ -94,7 +110,9 @@ def _parquet(path: PathLike, data: bytes) -> Iterator[bytes]:
     for batch in file.iter_batches(batch_size=4096, use_threads=False):
         text = io.BytesIO()
         try:  # text without quotes is read faster
-            pyarrow.csv.write_csv(batch, text, pyarrow.csv.WriteOptions(False, quoting_style="none"))
+            pyarrow.csv.write_csv(
+                batch, text, pyarrow.csv.WriteOptions(include_header=False, quoting_style="none")
+            )
         except pyarrow.ArrowInvalid:
             texts = [column.cast(pyarrow.string()).to_pylist() for column in batch.columns]
             yield b"".join(map(_line, zip(*texts, strict=True)))

@@ -1,6 +1,7 @@
 """Turns each epoch's range differences into pseudo-ranges that share one unknown offset."""
 
 from itertools import pairwise
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -11,6 +12,16 @@ from torch6d.io._path_columns import ANGLES, RANGE, Rows
 from torch6d.io._table import Table
 
 _LINKS_IN_SOLVE = 20_000  # bounds the solver's memory
+
+
+class _Graph(NamedTuple):
+    """The links of all epochs, joined by pairs of an anchor (the head) and its reference (the tail)."""
+
+    links: np.ndarray  # sorted keys
+    arrivals: np.ndarray  # of each link
+    pairs: np.ndarray  # each one's row, in the order of the heads
+    heads: np.ndarray
+    tails: np.ndarray
 
 
 def _firsts(keys: np.ndarray) -> np.ndarray:
@@ -62,75 +73,87 @@ def _weights(stds: np.ndarray, epoch: np.ndarray) -> np.ndarray:
     return np.nan_to_num((smallest / stds) ** 2, nan=1.0).clip(1e-8)
 
 
-def to_pseudo_ranges(
+def _solve(table: Table, rows: Rows, own: np.ndarray, other: np.ndarray, keys_in_epoch: int) -> _Graph:
+    """Replace the rows' differences with arrivals. ``own`` and ``other`` are the keys of each row's two links."""
+    ranges, stds = rows.values[:, RANGE], rows.stds[:, RANGE]
+    # Rows of one pair are candidates: the shortest stands for the pair, and the others keep their excess.
+    given = np.flatnonzero(~np.isnan(ranges))
+    given = given[np.lexsort((ranges[given], other[given], own[given]))]
+    starts = np.flatnonzero(np.diff(own[given], prepend=-1) | np.diff(other[given], prepend=-1))
+    pairs = given[starts]
+    links = np.sort(np.concatenate([own[pairs], other[pairs]]))
+    links = links[_firsts(links)]
+    heads, tails = (np.searchsorted(links, keys[pairs]) for keys in (own, other))
+    epoch = links // keys_in_epoch
+    _require_connected(table, heads, tails, epoch, rows.source[pairs])
+    arrivals = _least_squares(heads, tails, ranges[pairs], _weights(stds[pairs], epoch[heads]), epoch)
+    ranges[given] += np.repeat(arrivals[heads] - ranges[pairs], np.diff(starts, append=len(given)))
+    stds[given] /= np.sqrt(2)
+    return _Graph(links, arrivals, pairs, heads, tails)
+
+
+def _merge(rows: Rows, graph: _Graph, own: np.ndarray, strength: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Join the rows that describe one path. Gives the rows to keep, and each link's main row, or else -1."""
+    links, _, pairs, heads, tails = graph
+    values, kept, main = rows.values, np.ones(len(own), bool), np.full(len(links), -1)
+    main[heads[_firsts(heads)]] = pairs[_firsts(heads)]
+
+    def absorb(link: np.ndarray, other: np.ndarray) -> None:
+        kept[other] = False
+        for column in range(1, values.shape[1]):
+            fills = np.isnan(values[main[link], column]) & ~np.isnan(values[other, column])
+            for array in (values, rows.stds):
+                array[main[link[fills]], column] = array[other[fills], column]
+
+    repeated = main[heads] != pairs  # an anchor's differences to several references
+    absorb(heads[repeated], pairs[repeated])
+
+    # A reference's own row holds no difference. Of several, the strongest is the one that was timed.
+    loose = np.flatnonzero(np.isnan(values[:, RANGE]))
+    loose = loose[np.isin(own[loose], links[tails])]
+    lacks_angles = np.isnan(values[loose, ANGLES]).all(-1)
+    loose = loose[np.lexsort((-strength[rows.source[loose]], lacks_angles, own[loose]))]
+    loose = loose[_firsts(own[loose])]
+    link = np.searchsorted(links, own[loose])
+    has_row = main[link] >= 0
+    joins = has_row & (np.isnan(values[main[link], ANGLES]) | np.isnan(values[loose, ANGLES])).all(-1)
+    absorb(link[joins], loose[joins])
+    main[link[~has_row]] = loose[~has_row]
+    return kept, main
+
+
+def _reference_stds(rows: Rows, graph: _Graph, chosen: np.ndarray) -> np.ndarray:
+    """For each chosen link, the root mean square over the differences that refer to it."""
+    stds = rows.stds[graph.pairs, RANGE]
+    stated = ~np.isnan(stds)
+    squares, counts = (
+        np.bincount(graph.tails[stated], part, len(graph.links))[chosen] for part in (stds[stated] ** 2, None)
+    )
+    return np.sqrt(squares / np.where(counts, counts, np.nan))
+
+
+def make_pseudo_ranges(
     table: Table,
     rows: Rows,
     reference: np.ndarray,
     epoch: np.ndarray,
     panel: np.ndarray,
     strength: np.ndarray,
-) -> Rows:
-    """Give every anchor in a difference its arrival. All arrays but ``rows`` run over the table's rows."""
+) -> None:
+    """Give every anchor in a difference its arrival, in ``rows``. The other arrays run over the table's rows."""
     anchors, panels = max(rows.anchor.max(), reference.max()) + 1, panel.max() + 1
-    place = (epoch * panels + panel)[rows.source] * anchors
-    own, values, stds = place + rows.anchor, rows.values, rows.stds
+    own = (epoch * panels + panel)[rows.source] * anchors + rows.anchor
+    graph = _solve(table, rows, own, own - rows.anchor + reference[rows.source], anchors * panels)
+    kept, main = _merge(rows, graph, own, strength)
 
-    # Rows of one pair are candidates: the shortest stands for the pair, and the others keep their excess.
-    given = np.flatnonzero(~np.isnan(values[:, RANGE]))
-    given = given[np.lexsort((values[given, RANGE], reference[rows.source[given]], own[given]))]
-    starts = _firsts(own[given] * anchors + reference[rows.source[given]])
-    pairs = given[starts]
-    links, ends = np.unique(
-        np.concatenate([own[pairs], place[pairs] + reference[rows.source[pairs]]]), return_inverse=True
-    )
-    (heads, tails), link_epoch = ends.reshape(2, -1), links // (anchors * panels)
-    _require_connected(table, heads, tails, link_epoch, rows.source[pairs])
-    differences, weights = values[pairs, RANGE], _weights(stds[pairs, RANGE], link_epoch[heads])
-    arrivals = _least_squares(heads, tails, differences, weights, link_epoch)
-    values[given, RANGE] += np.repeat(arrivals[heads] - differences, np.diff(starts, append=len(given)))
-    stds[given, RANGE] /= np.sqrt(2)
-
-    # An anchor's differences to several references are one path.
-    main = np.full(len(links), -1)
-    main[heads[_firsts(heads)]] = pairs[_firsts(heads)]
-    kept = np.ones(len(own), bool)
-
-    def merge(link: np.ndarray, other: np.ndarray) -> None:
-        kept[other] = False
-        for column in range(1, values.shape[1]):
-            fills = np.isnan(values[main[link], column]) & ~np.isnan(values[other, column])
-            for array in (values, stds):
-                array[main[link[fills]], column] = array[other[fills], column]
-
-    repeated = main[heads] != pairs
-    merge(heads[repeated], pairs[repeated])
-
-    # A reference's own row holds no difference. Of several, the strongest is the one that was timed.
-    loose = np.flatnonzero(np.isnan(values[:, RANGE]) & np.isin(own, links[tails]))
-    loose = loose[
-        np.lexsort((-strength[rows.source[loose]], np.isnan(values[loose, ANGLES]).all(-1), own[loose]))
-    ]
-    loose = loose[_firsts(own[loose])]
-    link = np.searchsorted(links, own[loose])
-    has_row = main[link] >= 0
-    joins = has_row & (np.isnan(values[main[link], ANGLES]) | np.isnan(values[loose, ANGLES])).all(-1)
-    merge(link[joins], loose[joins])
-    only_reference = np.flatnonzero(main < 0)
-    main[link[~has_row]] = loose[~has_row]
-
-    stated = ~np.isnan(stds[pairs, RANGE])
-    squares, counts = (
-        np.bincount(tails[stated], part, len(links))[only_reference]
-        for part in (stds[pairs[stated], RANGE] ** 2, None)
-    )
-    new = np.flatnonzero(main < 0)
-    named_by = np.empty(len(links), np.int64)
-    named_by[tails] = pairs
-    chosen = np.concatenate([np.flatnonzero(kept), named_by[new]])
-    result, added = rows[chosen], slice(len(chosen) - len(new), None)
-    result.anchor[added], result.values[added], result.stds[added] = links[new] % anchors, np.nan, np.nan
-    main = (np.cumsum(kept) - 1)[main]
-    main[new] = np.arange(len(chosen))[added]
-    result.values[main[only_reference], RANGE] = arrivals[only_reference]
-    result.stds[main[only_reference], RANGE] = np.sqrt(squares / np.where(counts, counts, np.nan))
-    return result
+    # Links that are only referred to take their arrival on their own row, or else on a new one.
+    referred, first = np.unique(graph.tails, return_index=True)
+    is_bare = np.bincount(graph.heads, minlength=len(main))[referred] == 0
+    referred, model = referred[is_bare], graph.pairs[first[is_bare]]
+    arrivals, stds = graph.arrivals[referred], _reference_stds(rows, graph, referred)
+    is_new, anchor = main[referred] < 0, graph.links[referred] % anchors
+    places = np.where(is_new, kept.sum() + np.cumsum(is_new) - 1, (np.cumsum(kept) - 1)[main[referred]])
+    del graph, own, main
+    rows.keep(np.concatenate([np.flatnonzero(kept), model[is_new]]))
+    rows.values[places[is_new]] = rows.stds[places[is_new]] = np.nan
+    rows.anchor[places], rows.values[places, RANGE], rows.stds[places, RANGE] = anchor, arrivals, stds

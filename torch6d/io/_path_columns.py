@@ -31,8 +31,8 @@ _MENDS = {
         "range_difference_m, tdoa_ns or rstd_ns, beside reference_anchor"
     ),
     r"rtt|round_?trip|rx_?tx": "rtt_ns (there and back)",
-    r"(?:pseudo)?ranges?|ranging|rng|dist|distances?|delay|r?toa|tof|flight|twr": "range_m or delay_ns",
-    r"[az]o[ad]|doa|pdoa|az|azi|azim|azimuth|el|elev|elevation|zenith|bearing|angle|theta|phi": (
+    r"(?:pseudo)?ranges?|ranging|rng|dist|[a-z]*distance[a-z]*|delay|r?toa|tof|flight|twr": "range_m or delay_ns",
+    r"[az]o[ad](?:az|el)?|p?doa|az|azi|azim|el|elev|theta|phi|angle|[a-z]*(?:azimuth|elevation|zenith|bearing)[a-z]*": (
         "anchor_az_deg or anchor_el_deg if it is measured at the anchor, or else device_az_deg or device_el_deg"
     ),
 }
@@ -47,13 +47,19 @@ class Rows:
     values: np.ndarray  # [row, 6]: range, the four angles and range rate, NaN where not measured
     stds: np.ndarray
 
-    def __getitem__(self, chosen: np.ndarray) -> "Rows":
-        return Rows(*[getattr(self, field.name)[chosen] for field in fields(self)])
+    def keep(self, chosen: np.ndarray) -> None:
+        """In place and one array at a time, so that a long log is never held twice."""
+        for field in fields(self):
+            setattr(self, field.name, getattr(self, field.name)[chosen])
 
 
 def _mend(name: str) -> str | None:
     """What to call a column that looks like a measurement."""
-    found = (mend for words, mend in _MENDS.items() if re.search(rf"(?:^|_)(?:{words})\d*(?:_|$)", name))
+    found = (
+        mend
+        for words, mend in _MENDS.items()
+        if re.search(rf"(?:^|_)(?:{words})(?:\d+|[cm]?m|ns|deg|hz)?(?:_|$)", name)
+    )
     return None if is_remark(name) else next(found, None)
 
 
@@ -120,7 +126,7 @@ def _angle(columns: Columns, end: tuple[str, str, str], is_elevation: bool) -> t
 def long_values(columns: Columns, anchors: NamedPoses) -> tuple[np.ndarray, np.ndarray, bool, bool]:
     """Values and standard deviations ``[row, 6]``, whether the first are differences, and if rates have a column."""
     table = columns.table
-    values, stds = np.full((2, len(table), 6), np.nan)
+    values, stds = (np.full((len(table), 6), np.nan) for _ in range(2))
 
     def put(place: int, *parts: np.ndarray | None) -> bool:
         for array, part in zip((values, stds), parts, strict=True):
@@ -182,7 +188,7 @@ def wide_rows(columns: Columns, anchors: NamedPoses) -> Rows:
                 f"Name it unused_{name} to leave it out"
             )
     source = np.repeat(np.arange(len(table)), len(found))
-    values, stds = np.full((2, len(source), 6), np.nan)
+    values, stds = (np.full((len(source), 6), np.nan) for _ in range(2))
     values[:, RANGE] = np.stack(list(ranges.values()), -1).ravel()
     if std is not None:
         stds[:, RANGE] = std[source]

@@ -26,10 +26,10 @@ from torch6d.io._recording import Recording
 from torch6d.io._table import Table
 from torch6d.io._text import FileError, PathLike
 from torch6d.io._times import NANOSECONDS, TIME_COLUMN, named_times
-from torch6d.io._trajectory import is_trajectory_header
 from torch6d.lie import pose_from_euler
 
 _ANCHOR = re.compile("|".join(name_patterns("anchor")))
+_DEVICE = "device", "tag", *name_patterns("device")
 _REFERENCE = "reference_anchor", r"(?:reference|ref)(?:_anchor|_trp)?(?:_id)?"
 
 
@@ -39,11 +39,11 @@ def _has_time(names: list[str]) -> bool:
 
 def is_paths_header(names: list[str]) -> bool:
     timed = _has_time(names) or any(name.startswith("time") for name in names)
-    measured = any(map(is_measured, names))
+    measured = any(name.startswith(("range", "delay", "aod_", "aoa_")) for name in names)
     return len(names) > 1 and (
         "anchor" in names
-        or (any(map(_ANCHOR.fullmatch, names)) and (timed or measured))
-        or (timed and measured and not is_trajectory_header(names))
+        or (any(map(_ANCHOR.fullmatch, names)) and (timed or any(map(is_measured, names))))
+        or (timed and measured)
     )
 
 
@@ -61,7 +61,7 @@ def _panels(columns: Columns, panels: NamedPoses | None, needed: np.ndarray) -> 
 def _devices(columns: Columns, needed: np.ndarray) -> tuple[tuple[str, ...], np.ndarray]:
     """The devices that measured anything, and each row's, or -1 for an empty row of none of them."""
     table = columns.table
-    names, codes = table.labels(columns.first_of("device", "tag", *name_patterns("device")))
+    names, codes = table.labels(columns.first_of(*_DEVICE))
     devices = [names[code] for code in np.unique(codes[needed]) if names[code]] or [""]
     places = {name: index for index, name in enumerate(devices)} | ({"": 0} if len(devices) == 1 else {})
     device = np.array([places.get(name, -1) for name in names])[codes]
@@ -95,6 +95,17 @@ def _references(columns: Columns, rows: Rows, anchors: NamedPoses) -> np.ndarray
     return reference
 
 
+def _refuse_references(table: Table, rows: Rows, anchors: NamedPoses) -> None:
+    """A range beside a reference anchor is a difference under the wrong name."""
+    for column, name in enumerate(table.header or []):
+        if re.fullmatch(_REFERENCE[1], name):
+            names, codes = table.labels(column)
+            table.require(
+                ~np.isin(names, anchors.names)[codes[rows.source]] | np.isnan(rows.values[:, RANGE]),
+                "holds a reference beside a range; name a difference range_difference_m, tdoa_ns or rstd_ns",
+            )
+
+
 def _ranks_within(*keys: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """For sorted rows: which start a new group of equal keys, and each row's place in its group."""
     starts = np.concatenate([[True], np.any([np.diff(key) != 0 for key in keys], 0)])
@@ -102,16 +113,16 @@ def _ranks_within(*keys: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return starts, rows - np.maximum.accumulate(np.where(starts, rows, 0))
 
 
-def _arrange(
+def _slots(
     path: PathLike, rows: Rows, epochs: int, epoch: np.ndarray, panel: np.ndarray, strength: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Values and stds ``[2, T, link, candidate, 5]``; anchors and panels, and rates and stds ``[2, T, link]``."""
-    epoch, panel = epoch[rows.source], panel[rows.source]
+    """Which row fills each slot, or -1: of paths ``[T, link, candidate]``, of links and of rates ``[T, link]``."""
     is_path, has_rate = ~np.isnan(rows.values[:, :RATE]).all(-1), ~np.isnan(rows.values[:, RATE])
+    epoch, panel = epoch[rows.source], panel[rows.source]
     order = np.lexsort((-strength[rows.source], rows.values[:, RANGE], ~is_path, panel, rows.anchor, epoch))
     order = order[(is_path | has_rate)[order]]
-    epoch, anchor, panel, is_path = epoch[order], rows.anchor[order], panel[order], is_path[order]
-    new_link, candidate = _ranks_within(epoch, anchor, panel)
+    epoch, is_path = epoch[order], is_path[order]
+    new_link, candidate = _ranks_within(epoch, rows.anchor[order], panel[order])
     link = _ranks_within(epoch[new_link])[1][np.cumsum(new_link) - 1]
     shape = epochs, link.max() + 1, candidate[is_path].max(initial=0) + 1
     if math.prod(shape) > MAX_PATH_SLOTS:
@@ -121,18 +132,20 @@ def _arrange(
                 *shape, MAX_PATH_SLOTS
             ),
         )
-    numbers, rates = np.full((2, *shape, 5), np.nan), np.full((2, *shape[:2]), np.nan)
-    ends = np.zeros((2, *shape[:2]), np.int64)
-    ends[0, epoch, link], ends[1, epoch, link] = anchor, panel
-    slots, paths = (epoch[is_path], link[is_path], candidate[is_path]), order[is_path]
+    paths, links, rates = (np.full(size, -1, np.int32) for size in (shape, shape[:2], shape[:2]))
+    paths[epoch[is_path], link[is_path], candidate[is_path]] = order[is_path]
+    links[epoch, link] = order
     # A reflection's rate is not the link's. A row with a rate alone serves if the shortest path has none.
     rated = np.flatnonzero(has_rate[order] & (new_link | ~is_path))
     rated = rated[np.diff(np.cumsum(new_link)[rated], prepend=0) > 0]
-    for part, array in enumerate((rows.values, rows.stds)):
-        for column in range(5):
-            numbers[part, ..., column][slots] = array[paths, column]
-        rates[part, epoch[rated], link[rated]] = array[order[rated], RATE]
-    return numbers, ends, rates
+    rates[epoch[rated], link[rated]] = order[rated]
+    return paths, links, rates
+
+
+def _fill(slots: np.ndarray, values: np.ndarray, empty: float) -> torch.Tensor:
+    filled = values[slots]
+    filled[slots < 0] = empty
+    return torch.from_numpy(filled)
 
 
 def read_paths(
@@ -150,7 +163,7 @@ def read_paths(
     is_wide = anchor_column is None and bool(wide_columns(columns.header, anchors))
     if is_wide:
         columns.first_of(*name_patterns("panel"))  # may hold numbers, and names no anchor
-        columns.first_of("device", "tag", *name_patterns("device"))
+        columns.first_of(*_DEVICE)
         rows, has_differences, has_rates = wide_rows(columns, anchors), False, False
         measured = ~np.isnan(rows.values[:, RANGE].reshape(len(table), -1)).all(-1)
     else:
@@ -160,8 +173,10 @@ def read_paths(
         measured = ~np.isnan(values).all(-1)
         anchor = indices(table, anchor_column, "anchor", anchors.names, measured)
         rows = Rows(np.arange(len(table)), anchor, values, stds)
-        del values, stds
+        del anchor, values, stds
     reference = _references(columns, rows, anchors) if has_differences else None
+    if reference is None:
+        _refuse_references(table, rows, anchors)
     refuse_unread(columns)
     panels, panel = _panels(columns, panels, measured)
     if not measured.any():
@@ -169,37 +184,29 @@ def read_paths(
     devices, device = _devices(columns, measured)
     power = columns.find("power_dbm")
     strength = np.zeros(len(stamps)) if power is None else table.numbers(power, required=False)
-    if reference is None and "reference_anchor" in columns.header:
-        named = np.array([bool(cell) for cell in table.cells(columns.header.index("reference_anchor"))])
-        table.require(
-            ~named[rows.source] | np.isnan(rows.values[:, RANGE]),
-            "holds a reference beside a range; name a difference range_difference_m, tdoa_ns or rstd_ns",
-        )
     columns.note_unread()
     table.columns.clear()  # the text is the largest thing held
 
     time_ns, epoch, starts = _epochs(table, stamps, device)
     if reference is not None:
-        from torch6d.io._differences import to_pseudo_ranges
+        from torch6d.io._differences import make_pseudo_ranges  # sparse solvers are slow to import
 
-        rows = to_pseudo_ranges(
-            table, rows if measured.all() else rows[measured], reference, epoch, panel, strength
-        )
-    (numbers, spreads), (anchor_of, panel_of), rates = map(
-        torch.from_numpy, _arrange(path, rows, len(time_ns), epoch, panel, strength)
-    )
+        rows.keep(measured)
+        make_pseudo_ranges(table, rows, reference, epoch, panel, strength)
+    paths, links, rates = _slots(path, rows, len(time_ns), epoch, panel, strength)
+    del stamps, device, reference, epoch, strength
     return Recording(
         torch.from_numpy(time_ns),
         anchors,
         panels,
         (*anchors.notes, *panels.notes, *table.notes),
-        numbers,
-        spreads,
-        anchor_of,
-        panel_of,
+        _fill(paths, rows.values[:, :RATE], np.nan),
+        _fill(paths, rows.stds[:, :RATE], np.nan),
+        _fill(links, rows.anchor, 0),
+        _fill(links, panel[rows.source], 0),
         has_differences=has_differences,
-        _rates=rates[0] if has_rates else None,
-        _rate_stds=rates[1] if has_rates else None,
+        _rates=_fill(rates, rows.values[:, RATE], np.nan) if has_rates else None,
+        _rate_stds=_fill(rates, rows.stds[:, RATE], np.nan) if has_rates else None,
         devices=devices,
         _starts=tuple(starts),
     )

@@ -141,7 +141,8 @@ def _find_start(
             names = _header_names(line, delimiter)
         except csv.Error as error:
             raise FileError(table.path, str(error), number) from None
-        if is_header(names):
+        # A remark below a header may use the same words.
+        if is_header(names) and (in_comment or not table.header or not _is_comment(line)):
             table.header, table.header_line, in_comment = names, number, _is_comment(line)
         elif not _is_comment(line):
             cells = _cells(table.path, (number, line), delimiter)

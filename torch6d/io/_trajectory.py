@@ -54,7 +54,7 @@ class Trajectory:
         return (self.time_ns - self.time_ns[0]).double() / 1e9
 
 
-def is_trajectory_header(names: list[str]) -> bool:
+def _is_header(names: list[str]) -> bool:
     known = sum(any(re.fullmatch(pattern, name) for pattern in _COLUMNS.values()) for name in names)
     return known >= 4
 
@@ -167,7 +167,7 @@ def read_trajectory(
     """
     check_choice("quaternion_order", quaternion_order or "xyzw", ("xyzw", "wxyz"))
     check_choice("time_unit", time_unit or "s", list(NANOSECONDS))
-    table = read_table(path, is_trajectory_header)
+    table = read_table(path, _is_header)
     is_kitti = table.header is None and table.width == 12 and quaternion_order is None
     bare = _position_layout(table) if positions_only and quaternion_order is None else None
     if is_kitti:

@@ -3,9 +3,9 @@
 from importlib import import_module as _import_module
 from typing import Any as _Any
 
+from torch6d.io._checkpoint import NoiseModel, load_checkpoint
 from torch6d.learning._beams import LearnableBeams
 from torch6d.learning._losses import geodesic_loss, innovation_nll, pose_nll
-from torch6d.learning._model import NoiseModel, load_checkpoint
 
 __all__ = ["LearnableBeams", "NoiseModel", "geodesic_loss", "innovation_nll", "load_checkpoint", "pose_nll"]
 

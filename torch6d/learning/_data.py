@@ -16,7 +16,7 @@ from torch6d.filters import PoseMeasurement
 from torch6d.io._times import intervals
 from torch6d.lie._boundary import strip, wrap
 from torch6d.recordings._options import Options
-from torch6d.recordings._paths import track_paths
+from torch6d.recordings._paths import track_devices
 from torch6d.recordings._poses import track_poses
 from torch6d.recordings._start import given_prior
 from torch6d.recordings._truth import match_truth
@@ -147,6 +147,10 @@ class RecordedTracks(Tracks):
         data: Any
         if anchors:
             data = io.read_paths(file, io.read_anchors(anchors), io.read_panels(panels) if panels else None)
+            if data.has_differences or len(data.devices) > 1:
+                raise io.FileError(
+                    file, "cannot be trained on: it holds time differences, or several devices"
+                )
             batch = {"anchor_poses": data.anchors.pose, "panel_poses": data.panels.pose}
             batch["measurements"] = data.measurement(range_std=range_std, angle_std=angle_std)[None]
         else:
@@ -156,8 +160,8 @@ class RecordedTracks(Tracks):
         if initial_pose:
             start = strip(lie.pose_from_euler(initial_pose[:3], [math.radians(a) for a in initial_pose[3:]]))
         else:
-            found = track_paths(data, options) if anchors else track_poses(data, options)
-            start = (found.smoothed or found.filtered)._pose[0]
+            (found,) = track_devices(data, options).values() if anchors else [track_poses(data, options)]
+            start = found.track._pose[0]
         batch |= {"prior": given_prior(start, options)[None], "dt": intervals(data.time_ns)}
         if truth:
             match = match_truth(data.time_ns, io.read_trajectory(truth))

@@ -15,9 +15,9 @@ from lightning.pytorch.utilities.exceptions import MisconfigurationException
 
 from torch6d.io import FileError
 from torch6d.io._archives import write_archive
+from torch6d.io._checkpoint import read_checkpoint
 from torch6d.io._yaml import read_yaml
 from torch6d.learning._data import SimulatedTracks, Tracks
-from torch6d.learning._model import read_checkpoint
 from torch6d.learning._module import TrackingModule
 
 CHECKPOINT_NAME = "last.ckpt"

@@ -11,9 +11,9 @@ from torch import Tensor
 from torch6d._checks import check_choice, check_count, check_positive
 from torch6d.filters import ChannelUpdate, ErrorStateUpdate, FusionUpdate, Track, Tracker
 from torch6d.filters._layers import augmented
+from torch6d.io._checkpoint import NoiseModel
 from torch6d.learning._data import Batch
 from torch6d.learning._losses import geodesic_loss, innovation_nll, pose_nll
-from torch6d.learning._model import NoiseModel
 from torch6d.learning._windows import windows
 from torch6d.lie._boundary import unwrap
 from torch6d.radio import ChannelMeasurement

@@ -23,11 +23,16 @@ class Options:
     learned: Any = None  # a NoiseModel whose constant-velocity and clock noise hold
     calibration: Any = None
     device: str = "cpu"
+    motion: str = "twist"  # constant in the body frame; or "world", "imu" or "odometry"
 
     def with_learned(self, model: Any, kind: str, notes: list[str]) -> "Options":
         """With whatever of a ``NoiseModel`` applies to measurements of this kind."""
         changes: dict[str, Any] = {}
-        if model.settings["motion"] == "odometry":
+        if self.motion != "twist":
+            notes.append(
+                f"The checkpoint's process noise does not serve --{self.motion}; that is chosen by likelihood."
+            )
+        elif model.settings["motion"] == "odometry":
             notes.append(
                 "The checkpoint's process noise is odometry's, which a file lacks; it is chosen by likelihood."
             )

@@ -12,9 +12,10 @@ from torch6d.io import Recording
 from torch6d.io._times import intervals
 from torch6d.radio import ChannelMeasurement
 from torch6d.radio._layout import Layout
+from torch6d.recordings._models import motion_for
 from torch6d.recordings._options import Options
-from torch6d.recordings._result import Result
-from torch6d.recordings._settings import ACCELERATION, TURN, motion_for
+from torch6d.recordings._result import DeviceTrack
+from torch6d.recordings._settings import ACCELERATION, OFF, RANGE_BIAS, TURN
 
 # Each variant's share of the direct filter's acceleration and turn noise, and whether its reflectors move.
 # Manoeuvres are modelled apart, so no share is above one.
@@ -29,7 +30,13 @@ _MOST_PATHS = 5000
 _LOST_EPOCHS = 12
 
 
+def _fits_the_filter(recording: Recording, options: Options) -> bool:
+    return options.motion == "twist" and not recording.has_differences and recording._rates is None
+
+
 def check_reflections(recording: Recording, options: Options) -> None:
+    if options.reflections == "use" and not _fits_the_filter(recording, options):
+        raise ValueError("--reflections use takes no --imu, --odometry, time differences or range rates")
     if options.reflections == "use" and not _has_wavefronts(recording):
         raise ValueError("--reflections use needs rows with both a range and an azimuth of arrival")
 
@@ -55,9 +62,11 @@ def _may_hide_gaps(recording: Recording) -> bool:
     return lone and recording._values.shape[2] > 1 and bool(recording.dt.median() >= _LONG_STEP)
 
 
-def wants_reflections(recording: Recording, direct: Result, options: Options) -> bool:
+def wants_reflections(recording: Recording, direct: DeviceTrack, options: Options) -> bool:
     if options.reflections != "auto":
         return options.reflections == "use"
+    if not _fits_the_filter(recording, options):
+        return False
     if (options.gate, options.loss) != (Options.gate, Options.loss):  # they would have no effect
         return False
     has_gaps = _may_hide_gaps(recording) or _longest_gap(direct.filtered, recording.dt) >= _LONG_GAP
@@ -74,6 +83,7 @@ def wants_reflections(recording: Recording, direct: Result, options: Options) ->
 def _variants(best: Tensor, options: Options) -> tuple[Tensor, Tensor]:
     """Rows of settings, and for each whether the reflectors move."""
     rows, table = best.repeat(len(_VARIANTS), 1), best.new_tensor(_VARIANTS)
+    rows[:, RANGE_BIAS[0]] = OFF
     for column, (group, given) in enumerate(
         [(ACCELERATION, options.acceleration_std), (TURN, options.turn_std)]
     ):
@@ -88,21 +98,23 @@ def _missed_at_the_end(track: Track, direct: Track) -> int:
     return int((_finds_direct(direct) & after_last).sum())
 
 
-def _only_direct(direct: Result, reason: object) -> Result:
+def _only_direct(direct: DeviceTrack, reason: object) -> DeviceTrack:
     return replace(direct, notes=[*direct.notes, f"Only direct paths are used, because {reason}."])
 
 
 def track_reflections(
-    direct: Result,
+    direct: DeviceTrack,
     best: Tensor,
     priors: Belief,
     measurement: ChannelMeasurement,
     layout: Layout,
     options: Options,
-) -> tuple[Result, Tensor]:
+) -> tuple[DeviceTrack, Tensor]:
     """The result and its settings, from those of the filter on direct paths, which stand if this one fails."""
     rows, moves = _variants(best, options)
-    motion = Motion(lambda variant: motion_for(rows[variant], options), moves, options.planar)
+    motion = Motion(
+        lambda variant: motion_for(rows[variant], options, any_offset=False), moves, options.planar
+    )
     dt = intervals(direct.time_ns).to(best)
     try:
         filtered, smoothed, variant = track_multipath(priors, measurement, layout, motion, dt, options.smooth)
@@ -120,4 +132,4 @@ def track_reflections(
         notes.append(
             "The reflections fit moving reflectors best, and among those the covariances may be too small."
         )
-    return Result(direct.time_ns, filtered, smoothed, {}, "reference", notes), rows[variant]
+    return DeviceTrack(direct.time_ns, filtered, smoothed, {}, "reference", notes), rows[variant]

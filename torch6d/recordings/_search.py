@@ -10,7 +10,7 @@ from torch import Tensor
 _LEAST_GAIN, _LEAST_GAIN_IN_EPOCH = 2.0, 0.005
 _MOST_ROUNDS = 8
 
-Group = Sequence[int]
+Group = tuple[int, ...]
 
 
 class Search:
@@ -44,8 +44,16 @@ class Search:
                 row[list(group)] = value
         self._take_best(rows)
 
-    def climb(self, groups: Sequence[Group], factor: float) -> None:
-        """Scale each group up and down, and go on with those that gain."""
+    def attempt(self, group: Group, values: Sequence[float]) -> None:
+        """Set the group to the best of these values, if that gains enough."""
+        rows = self.best.repeat(len(values), 1)
+        rows[:, list(group)] = rows.new_tensor(values)[:, None]
+        self._take_best(self.best[None])
+        if self._scores(rows).max() > self.best_score + self._least_gain:
+            self._take_best(rows)
+
+    def climb(self, groups: Sequence[Group], factor: float, cost: float = 0.0) -> None:
+        """Scale each group up and down, and go on with those that gain more than the cost."""
         moves = self.best.new_ones(2 * len(groups), len(self.best))
         for index, (group, step) in enumerate(product(groups, (factor, 1 / factor))):
             moves[index, list(group)] = step
@@ -54,7 +62,7 @@ class Search:
             if len(moves) == 0:
                 return
             rows = (self.best * moves).clamp(*self._bounds)
-            gains = self._scores(rows) > self.best_score + self._least_gain
+            gains = self._scores(rows) > self.best_score + self._least_gain + cost
             if not gains.any():
                 return
             together = (self.best * moves[gains].prod(0)).clamp(*self._bounds)

@@ -1,16 +1,21 @@
 """The prior at the first epoch: from the user's pose, or from snapshots."""
 
+from dataclasses import replace
+from typing import Any
+
 import torch
 from torch import Tensor
 
-from torch6d._linalg import diagonal, inverse
+from torch6d._linalg import diagonal, inverse, sandwich
 from torch6d.estimation import SnapshotEstimator
-from torch6d.filters import Belief
+from torch6d.filters import Belief, Inertial
 from torch6d.io import Recording
+from torch6d.io._times import intervals
 from torch6d.lie import _so3 as so3
 from torch6d.lie._boundary import wrap
 from torch6d.radio import ChannelMeasurement
 from torch6d.recordings._options import Options
+from torch6d.recordings._steps import Steps
 
 # Under the planar option, height (m) and tilt (rad) are taken as known to this.
 _HELD_STD = 1e-3
@@ -28,6 +33,33 @@ def given_prior(pose: Tensor, options: Options) -> Belief:
     return Belief(wrap(pose), to_body @ torch.diag(variance) @ to_body.mT)
 
 
+def _widening(wait: Tensor) -> Tensor:
+    """How much less a pose says of the first step, if it is this far (s) from it."""
+    return 1 + 2 * wait.clamp(max=5)
+
+
+def given_start(time_ns: Tensor, steps: Steps, options: Options) -> Belief:
+    """The user's pose is at the file's first epoch, which a stream that starts later leaves out."""
+    assert options.initial_pose is not None
+    factor = float(_widening((time_ns[int(steps.epoch[0])] - time_ns[0]) / 1e9))
+    position, rotation = (factor * std for std in options.initial_std)
+    return given_prior(
+        options.initial_pose.to(options.device), replace(options, initial_std=(position, rotation))
+    )
+
+
+def with_headings(priors: Belief, up: Tensor, options: Options) -> Belief:
+    """Each position at several headings, tilted as the stream says: no single guess is near enough to linearise at."""
+    tilt: dict[str, Any] = {"tilt_std": _HELD_STD} if options.planar else {}
+    turned = Inertial.starts(priors.position, up, position_std=1.0, **tilt)._flatten()
+    in_world = sandwich(so3.matrix(priors._pose[:, 3:]), priors.covariance[:, :3, :3])
+    covariance = turned.covariance.clone()
+    covariance[:, :3, :3] = sandwich(
+        so3.matrix(turned._pose[:, 3:]).mT, in_world.repeat_interleave(len(turned) // len(priors), 0)
+    )
+    return Belief(turned.pose, covariance)
+
+
 def _early_epochs(measurement: ChannelMeasurement, links_in_all: int) -> tuple[Tensor, ChannelMeasurement]:
     """Epochs ever farther apart. Where links report in turns, each takes in the epochs that follow it."""
     heard = measurement.valid.any(-1).any(-1).nonzero()[:, 0]
@@ -39,11 +71,13 @@ def _early_epochs(measurement: ChannelMeasurement, links_in_all: int) -> tuple[T
 
 
 def snapshot_priors(
-    recording: Recording, measurement: ChannelMeasurement, options: Options, notes: list[str]
+    recording: Recording, measurement: ChannelMeasurement, steps: Steps, options: Options, notes: list[str]
 ) -> tuple[Belief, SnapshotEstimator]:
     """Several priors ``[n]`` for the likelihood to choose among, since any one snapshot may be of a reflection."""
+    first = int(steps.epoch[0])
+    measurement = measurement[first:]
     links = (measurement.anchor * len(recording.panels.names) + measurement.panel)[measurement.valid.any(-1)]
-    epochs, early = _early_epochs(measurement, len(links.unique()))
+    epochs, early = _early_epochs(measurement, 1 if recording.has_differences else len(links.unique()))
     estimator = make_estimator(recording, options, None)
     found = estimator(early)
     open_std = found.information.new_tensor([30.0] * 3 + [1.0] * 3)
@@ -62,7 +96,12 @@ def snapshot_priors(
     merit = 4 * found.position_known + 2 * found.consistent + found.observable
     kept = (merit == merit.max()).nonzero()[:_MOST_STARTS, 0]
     found, covariance = found[kept], covariance[kept]
-    if not found.observable.all():
+    needs_headings = steps.up is not None and not found.observable.all()
+    if needs_headings:
+        notes.append(
+            "The first heading is not measured, and is found from the motion. Trust it only once the device has moved."
+        )
+    elif not found.observable.all() and options.motion != "world":
         notes.append(
             f"At the start {found.explain()}. Trust the orientation only as far as its covariance says."
         )
@@ -72,16 +111,17 @@ def snapshot_priors(
         )
 
     # Wider than the snapshot, whose paths the filter will see again, and wider still for a later epoch.
-    wait = recording.dt.to(covariance).cumsum(0)[epochs[kept], None]
-    spread = covariance.new_tensor(options.initial_std).repeat_interleave(3) * (1 + 2 * wait.clamp(max=5))
+    wait = intervals(recording.time_ns[first:]).to(covariance).cumsum(0)[epochs[kept], None]
+    spread = covariance.new_tensor(options.initial_std).repeat_interleave(3) * _widening(wait)
     if options.planar:
         spread[:, 2:5] = 0
     covariance = covariance + torch.diag_embed(spread.square())
     twins = found.ambiguous
     poses = torch.cat([found._pose, found.swapped()._pose[twins]])
-    return Belief(
-        wrap(poses), torch.cat([covariance, torch.diag_embed(diagonal(covariance))[twins]])
-    ), estimator
+    priors = Belief(wrap(poses), torch.cat([covariance, torch.diag_embed(diagonal(covariance))[twins]]))
+    if needs_headings and steps.up is not None:
+        priors = with_headings(priors[[0, *[len(found)] * int(twins.any())]], steps.up, options)
+    return priors, estimator
 
 
 def make_estimator(recording: Recording, options: Options, height: float | None) -> SnapshotEstimator:

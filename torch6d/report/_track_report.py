@@ -7,10 +7,11 @@ import torch
 from matplotlib.figure import Figure
 from torch import Tensor
 
-from torch6d.filters import Diagnostics, Track
-from torch6d.io import Trajectory, format_tum
+from torch6d.filters import Track
+from torch6d.io import NamedPoses, Trajectory, format_tum
 from torch6d.io._times import format_seconds
-from torch6d.recordings._result import Result
+from torch6d.recordings._health import health, link_states
+from torch6d.recordings._result import DeviceTrack
 from torch6d.recordings._truth import Match
 from torch6d.report._drawing import STYLES, legend_below, log_scale, panels, route_figure
 from torch6d.report._report import Plot, Report, Table, number
@@ -18,6 +19,7 @@ from torch6d.simulation._statistics import Errors
 
 _AXES = "tx", "ty", "tz", "rx", "ry", "rz"
 _LINK_COLORS = {"used": "#009e73", "reflections alone": "#56b4e9", "rejected": "#d55e00"}
+_TRACKS = {"error_state": "filtered", "smoother": "smoothed"}
 _SETTINGS = {
     "acceleration_std": ("acceleration, body x y z", "m/s/√s"),
     "turn_std": ("turn acceleration, body x y z", "rad/s/√s"),
@@ -28,11 +30,29 @@ _SETTINGS = {
     "rotation_std": ("rotation", "°"),
     "clock_std": ("clock bias and drift", "m/√s, m/s/√s"),
     "range_bias_std": ("each link's range bias", "m"),
+    "range_scale_std": ("the ranges' scale", ""),
+    "range_error_std": ("each link's slow range error", "m"),
+    "angle_error_std": ("each link's slow angle error", "°"),
+    "error_time": ("(how long slow errors last)", "s"),
+    "range_rate_std": ("range rate", "m/s"),
+    "world_acceleration_std": ("acceleration, world x y z", "m/s/√s"),
+    "imu_std": ("gyro, accelerometer, their biases", "rad/√s, m/s/√s, each ÷ s"),
+    "initial_imu_std": ("first biases, accelerometer scale", "rad/s, m/s², 1"),
+    "odometry_std": ("odometry, in 1 s, 1 m and 1 rad", "m, rad"),
+    "initial_odometry_std": ("odometry's scale and turn bias", "1, rad/s"),
 }
 
 
-def result_files(result: Result) -> dict[str, str]:
-    track = result.smoothed or result.filtered
+def _wgs84_text(result: DeviceTrack, anchors: NamedPoses) -> str:
+    places = zip(result.time_ns.tolist(), anchors.to_wgs84(result.track.position).tolist(), strict=True)
+    lines = [
+        f"{format_seconds(stamp)},{lat:.10f},{lon:.10f},{height:.4f}" for stamp, (lat, lon, height) in places
+    ]
+    return "\n".join(["time_s,latitude_deg,longitude_deg,height_m", *lines, ""])
+
+
+def result_files(result: DeviceTrack, anchors: NamedPoses | None) -> dict[str, str]:
+    track = result.track
     rows, columns = torch.triu_indices(6, 6).tolist()
     lines = [",".join(["time_s", *[f"{_AXES[i]}_{_AXES[j]}" for i, j in zip(rows, columns, strict=True)]])]
     for stamp, values in zip(
@@ -42,6 +62,11 @@ def result_files(result: Result) -> dict[str, str]:
     return {
         "track.tum": format_tum(Trajectory(result.time_ns, track.pose)),
         "covariances.csv": "\n".join([*lines, ""]),
+        **(
+            {"track_wgs84.csv": _wgs84_text(result, anchors)}
+            if anchors and anchors.origin is not None
+            else {}
+        ),
     }
 
 
@@ -52,7 +77,7 @@ def _error_figure(
     for row, (axis, label) in enumerate(zip(axes, ("position (m)", "rotation (rad)"), strict=True)):
         for name, track in tracks.items():
             color, who = STYLES[name]["color"], STYLES[name]["label"]
-            if match:
+            if match and errors[name][row].isfinite().any():
                 axis.plot(
                     time[match.epochs],
                     errors[name][row].sqrt(),
@@ -69,13 +94,6 @@ def _error_figure(
     return figure
 
 
-def _link_states(report: Diagnostics) -> dict[str, Tensor]:
-    states = {"used": report.choice >= 0}
-    if "reflections" in report._fields:
-        states["reflections alone"] = (report.reflections > 0) & ~states["used"]
-    return states | {"rejected": report.rejected}
-
-
 def _health_figure(time: Tensor, track: Track) -> Figure:
     report = track.diagnostics
     has_links = "choice" in report._fields
@@ -84,7 +102,7 @@ def _health_figure(time: Tensor, track: Track) -> Figure:
     axes[0].axhline(1, color="black", linestyle=":")
     axes[0].set(xlabel="time (s)", ylabel="NIS ÷ degrees of freedom")
     if has_links:
-        states = _link_states(report)
+        states = link_states(report)
         counts, colors = [state.sum(-1) for state in states.values()], [_LINK_COLORS[name] for name in states]
         axes[1].stackplot(time, *counts, labels=list(states), colors=colors, step="mid")
         axes[1].set(xlabel="time (s)", ylabel="links")
@@ -93,57 +111,26 @@ def _health_figure(time: Tensor, track: Track) -> Figure:
     return figure
 
 
-def _health(track: Track) -> tuple[dict[str, float], list[str]]:
-    report, notes = track.diagnostics, []
-    found = {
-        "log_likelihood": float(report.log_likelihood.sum()),
-        "nis": float(report.nis.sum() / report.dof.sum()),
-    }
-    if "choice" in report._fields:
-        heard = sum(state.sum() for state in _link_states(report).values())
-        found["links_used"] = float(1 - report.rejected.sum().double() / heard)
-        if "reflections" in report._fields:
-            found["reflections_used"] = int(report.reflections.sum())
-        # Reflections follow one another whatever the conventions, so only direct paths can vouch for those.
-        if (direct := float((report.choice >= 0).sum() / heard)) < 0.25:
-            notes.append(
-                f"Only {direct:.0%} of the links have a direct path that fits the track. "
-                "Check the anchors, the angle conventions and --initial-pose."
-            )
-    if found["nis"] > 2:
-        notes.append(
-            "The measurements scatter more than their standard deviations say, so the covariances are too small."
-        )
-    return found, notes
-
-
 def track_report(
-    result: Result, facts: dict[str, str], anchors: Tensor | None, match: Match | None, planar: bool
+    result: DeviceTrack, facts: dict[str, str], anchors: Tensor | None, match: Match | None, planar: bool
 ) -> Report:
     tracks = {"error_state": result.filtered} | ({"smoother": result.smoothed} if result.smoothed else {})
     time = (result.time_ns - result.time_ns[0]).double() / 1e9
     errors = {name: match.errors(track, planar) for name, track in tracks.items()} if match else {}
-    estimators = {
-        name: {
-            "position_rmse_m": float(found.position_squared.mean().sqrt()),
-            "rotation_rmse_rad": float(found.rotation_squared.mean().sqrt()),
-            "nees": float(found.nees.mean()),
-        }
-        for name, found in errors.items()
-    }
-    health, warnings = _health(result.filtered)
+    estimators = {name: result.errors[_TRACKS[name]] for name in errors}
+    fit = health(result.filtered)[0]
     metrics: dict[str, Any] = {
         "estimators": estimators,
         "bounds": {},
-        "diagnostics": health,
-        "settings": {**result.settings, "backend": result.backend},
+        "diagnostics": fit,
+        "settings": {**result.noise, "backend": result.backend},
     }
-    used = f"; {health['links_used']:.0%} of the links used" if "links_used" in health else ""
-    used += f", with {health['reflections_used']:,} reflections" if "reflections_used" in health else ""
+    used = f"; {fit['links_used']:.0%} of the links used" if "links_used" in fit else ""
+    used += f", with {fit['reflections_used']:,} reflections" if "reflections_used" in fit else ""
     facts = {
         **facts,
-        "Epochs": f"{len(time):,} over {float(time[-1]):g} s, on the {result.backend} path",
-        "Fit": f"NIS ÷ degrees of freedom {number(health['nis'])}{used}",
+        "Epochs": f"{len(time):,} over {float(time[-1]):g} s, on the {result.backend} back end",
+        "Fit": f"NIS ÷ degrees of freedom {number(fit['nis'])}{used}",
         "track.tum": "holds the smoothed track" if result.smoothed else "holds the filtered track",
     }
     rows = [
@@ -152,7 +139,7 @@ def track_report(
             ", ".join(f"{math.degrees(v) if _SETTINGS[key][1] == '°' else v:.2g}" for v in values),
             _SETTINGS[key][1],
         ]
-        for key, values in result.settings.items()
+        for key, values in result.noise.items()
     ]
     tables = [
         Table(
@@ -162,8 +149,9 @@ def track_report(
             "What no option fixed was chosen by the likelihood of this file.",
         )
     ]
-    if estimators:
-        columns = ["estimator", "position RMSE (m)", "rotation RMSE (rad)", f"NEES ÷ {3 if planar else 6}"]
+    if match:
+        axes = (3 if planar else 6) if match.has_orientation else (2 if planar else 3)
+        columns = ["estimator", "position RMSE (m)", "rotation RMSE (rad)", f"NEES ÷ {axes}"]
         rows = [[STYLES[name]["label"], *map(number, row.values())] for name, row in estimators.items()]
         tables.append(
             Table(
@@ -175,7 +163,7 @@ def track_report(
         )
 
     route = route_figure(
-        (result.smoothed or result.filtered)._pose,
+        result.track._pose,
         "estimate",
         {"truth": match.truth} if match else {},
         anchors,
@@ -195,5 +183,4 @@ def track_report(
             "NIS averages 1 when the noise is right. A link is rejected when none of its paths fits the track.",
         ),
     ]
-    notes = [*result.notes, *([match.note] if match and match.note else []), *warnings]
-    return Report("Track", facts, metrics, notes, tables, plots)
+    return Report("Track", facts, metrics, result.notes, tables, plots)
