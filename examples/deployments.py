@@ -34,12 +34,12 @@ class Route(NamedTuple):
         return [*self.position(np.zeros(1))[0], *self.rotation(np.zeros(1)).as_euler("ZYX", degrees=True)[0]]
 
 
-def _waves(random: np.random.Generator, size: list[float], rate: float) -> Callable[[np.ndarray], np.ndarray]:
+def waves(random: np.random.Generator, size: list[float], rate: float) -> Callable[[np.ndarray], np.ndarray]:
     rates, phases = rate * random.uniform(0.4, 1.6, (3, 3)), random.uniform(0, 2 * np.pi, (3, 3))
     return lambda time: np.sin(time[:, None, None] * rates + phases).mean(1) * size
 
 
-def _facing_ahead(position: Callable[[np.ndarray], np.ndarray]) -> Route:
+def facing_ahead(position: Callable[[np.ndarray], np.ndarray]) -> Route:
     def rotation(time: np.ndarray) -> Rotation:
         x, y, _ = (position(time + _STEP) - position(time - _STEP)).T
         return Rotation.from_rotvec(np.arctan2(y, x)[:, None] * [0, 0, 1])
@@ -54,14 +54,14 @@ def _save(path: Path, header: str, *columns: np.ndarray) -> None:
     )
 
 
-def _save_poses(path: Path, time: np.ndarray, position: np.ndarray, rotation: Rotation) -> None:
+def save_poses(path: Path, time: np.ndarray, position: np.ndarray, rotation: Rotation) -> None:
     _save(path, "timestamp tx ty tz qx qy qz qw", time, position, rotation.as_quat())
 
 
 def _save_scene(folder: Path, anchors: np.ndarray, route: Route, time: np.ndarray) -> None:
     folder.mkdir(parents=True, exist_ok=True)
     _save(folder / "anchors.csv", "anchor,x_m,y_m,z_m", np.arange(len(anchors)), anchors)
-    _save_poses(folder / "truth.tum", time, route.position(time), route.rotation(time))
+    save_poses(folder / "truth.tum", time, route.position(time), route.rotation(time))
 
 
 def write_drone(
@@ -74,7 +74,7 @@ def write_drone(
 ) -> list[float]:
     """A drone in a hall, with one range at a time to eight anchors. Gives the first pose."""
     random = np.random.default_rng(seed)
-    place, angles = _waves(random, [5, 5, 1], 0.8), _waves(random, [3, 0.3, 0.3], 0.7)
+    place, angles = waves(random, [5, 5, 1], 0.8), waves(random, [3, 0.3, 0.3], 0.7)
     route = Route(
         lambda time: place(time) + np.array([0, 0, 2]), lambda time: Rotation.from_euler("ZYX", angles(time))
     )
@@ -107,8 +107,8 @@ def write_car(
 ) -> list[float]:
     """A car at 100 km/h past ten anchors. The nearest few give their angles, and time differences to the nearest."""
     random = np.random.default_rng(seed)
-    bends = _waves(random, [8, 25, 0], 0.2)
-    route = _facing_ahead(lambda time: bends(time) + time[:, None] * [100 / 3.6, 0, 0] + [0, 0, 1.5])
+    bends = waves(random, [8, 25, 0], 0.2)
+    route = facing_ahead(lambda time: bends(time) + time[:, None] * [100 / 3.6, 0, 0] + [0, 0, 1.5])
     along = np.linspace(0, seconds * 100 / 3.6, 10)
     anchors = np.column_stack([along, 50 * (-1) ** np.arange(10), random.uniform(10, 25, 10)])
     time = np.arange(0, seconds, 1 / hz)
@@ -143,8 +143,8 @@ def write_robot(
 ) -> list[float]:
     """A robot on loops of this size (m), with 7 Hz odometry in a frame of its own and 4 ranges a second."""
     random = np.random.default_rng(seed)
-    bends = _waves(random, [size / 4, size / 4, 0], 0.2)
-    route = _facing_ahead(
+    bends = waves(random, [size / 4, size / 4, 0], 0.2)
+    route = facing_ahead(
         lambda time: bends(time) + size * np.column_stack([np.cos(time / 8), np.sin(time / 8), 0 * time])
     )
     anchors = size * np.array([[1.5, 1.4, 0], [-1.6, 1.2, 0], [-1.3, -1.5, 0], [1.2, -1.7, 0]])
@@ -167,7 +167,7 @@ def write_robot(
     turns[:, 2] += random.normal(2e-4, 2e-3, len(turns))
     reckoned = Rotation.from_rotvec(np.cumsum([[0, 0, 1.0], *turns], 0))
     ways[:, :2] += random.normal(0, size / 2000, (len(ways), 2))
-    _save_poses(
+    save_poses(
         folder / "odometry.tum", time, np.cumsum([[40, -7, 0], *reckoned[:-1].apply(ways)], 0), reckoned
     )
     return route.start()

@@ -91,7 +91,7 @@ def write_walk(
             )
         truth.append(f"{step} {place[0]} {place[1]} 0 0 0 {np.sin(heading / 2)} {np.cos(heading / 2)}")
     (folder / "paths.csv").write_text("\n".join([*rows, ""]))
-    (folder / "anchors.csv").write_text(f"anchor,x_m,y_m,z_m\nbs,{ANCHOR[0]},{ANCHOR[1]},0\n")
+    (folder / "anchors.csv").write_text(f"anchor,x_m,y_m,z_m,yaw_deg\nbs,{ANCHOR[0]},{ANCHOR[1]},0,0\n")
     (folder / "truth.tum").write_text("\n".join([*truth, ""]))
     return [*places[0], 0, np.degrees(headings[0]), 0, 0]
 

@@ -140,3 +140,19 @@ TDOA = "time_s,anchor,reference_anchor,tdoa_ns"
 def test_faults_are_named(tmp_path, text, message):
     with pytest.raises(FileError, match=message):
         read(tmp_path, text)
+
+
+@pytest.mark.parametrize(
+    ("extra", "dropped"),
+    [([65535] * 3, 3), ([-1, -1, 0], 3), ([-3.2, -2.1, -1], 0), ([90], 0), ([4.2] * 3, 0)],
+)
+def test_placeholders_are_dropped_with_a_count(tmp_path, extra, dropped):
+    (tmp_path / "a.csv").write_text("anchor,x_m,y_m,z_m\nA,0,0,0\n")
+    ranges = [*[3 + step**2 / 100 for step in range(10)], *extra]
+    rows = [f"{time},A,{value}" for time, value in enumerate(ranges)]
+    (tmp_path / "p.csv").write_text("\n".join(["time_s,anchor,range_m", *rows, ""]))
+    recording = read_paths(tmp_path / "p.csv", read_anchors(tmp_path / "a.csv"))
+    assert recording.measurement(range_std=1).valid.sum() == len(ranges) - dropped
+    assert (
+        sum(int(note.split(": ")[1].split()[0]) for note in recording.notes if "dropped" in note) == dropped
+    )

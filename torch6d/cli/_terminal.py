@@ -55,6 +55,10 @@ def deliver(report: "Report", out: Path, more_files: Mapping[str, str | bytes] |
 
     write_files(out, {**(more_files or {}), **report.files()})
     console = Console(markup=False, emoji=False, highlight=False)
+    if report.verdict:
+        _say(console, f"Verdict: {report.verdict.status}")
+        for finding in report.verdict.findings:
+            _say(console, f"  - {f'({finding.status}) ' * (finding.status != 'good')}{finding.message}")
     _say(console, *[f"{name}: {value}" for name, value in report.facts.items()])
     _say(console, *[f"Note: {note}" for note in report.notes])
     for content in report.tables:

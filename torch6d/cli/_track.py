@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Collection
+from dataclasses import fields
 from pathlib import Path
 from typing import Any
 
@@ -10,7 +11,8 @@ import click
 from torch6d.cli import _options as options
 from torch6d.cli._terminal import deliver, working
 
-_POSITIVE = options.Finite(1e-9, 1e6)
+_POSITIVE, _END = options.Finite(1e-9, 1e6), click.Choice(["anchor", "device", "both"])
+_NOT_GOOD = 3  # 1 and 2 are for bad input and bad usage
 
 
 def _offset(text: str) -> float | str:
@@ -46,7 +48,7 @@ def _folders(out: Path, names: Collection[str]) -> list[Path]:
     type=options.Finite(-1e12, 1e12),
     nargs=6,
     metavar="X Y Z YAW PITCH ROLL",
-    help="At the first epoch, in metres and degrees.  [default: from a snapshot]",
+    help="At the first epoch, in metres and degrees.  [default: found from the file]",
 )
 @click.option(
     "--initial-std",
@@ -76,8 +78,44 @@ def _folders(out: Path, names: Collection[str]) -> list[Path]:
 @click.option(
     "--turn-std", type=_POSITIVE, metavar="W", help="How far the turn rate wanders in a second (rad/s)."
 )
-@click.option("--planar", is_flag=True, help="Height, pitch and roll stay as at the start.")
-@click.option("--clock-bias", is_flag=True, help="Estimate an offset and a drift that all ranges share.")
+@click.option(
+    "--motion", type=click.Choice(["body", "world"]), help="The frame in which the velocity is steady."
+)
+@click.option(
+    "--height", type=options.Finite(-1e12, 1e12), metavar="M", help="The device's z; implies --planar."
+)
+@click.option("--planar/--no-planar", default=None, help="Height, pitch and roll stay as at the start.")
+@click.option(
+    "--clock-bias/--no-clock-bias",
+    default=None,
+    help="Estimate an offset, and any drift, that all ranges share.",
+)
+@click.option(
+    "--range-scale/--no-range-scale", default=None, help="Estimate by what share all ranges read long."
+)
+@click.option(
+    "--link-biases/--no-link-biases", default=None, help="Estimate each link's own range and angle biases."
+)
+@click.option(
+    "--swap-ends", is_flag=True, help="The file has the anchor's angles and the device's exchanged."
+)
+@click.option("--clockwise", type=_END, help="Where the file's azimuths turn clockwise.")
+@click.option("--zenith", type=_END, help="Where the file's elevations are zenith angles.")
+@click.option("--elevation-down", type=_END, help="Where the file's elevations are positive downwards.")
+@click.option(
+    "--azimuth-offset-deg",
+    type=options.Finite(-360, 360),
+    metavar="D",
+    default=0.0,
+    help="Is added to the azimuths at the anchors.",
+)
+@click.option(
+    "--range-factor", type=_POSITIVE, metavar="F", default=1.0, help="Multiplies the file's ranges."
+)
+@click.option(
+    "--angle-factor", type=_POSITIVE, metavar="F", default=1.0, help="Multiplies the file's angles."
+)
+@click.option("--strict", is_flag=True, help="Exit with 3 unless the verdict is good.")
 @click.option(
     "--gate",
     type=options.Finite(0, 1, min_open=True, max_open=True),
@@ -111,28 +149,27 @@ def _folders(out: Path, names: Collection[str]) -> list[Path]:
 @options.trajectory_options
 @options.device_option
 @options.out_option("track")
-def track(file: Path, out: Path, **settings: Any) -> None:
-    """Track a table of paths, or a noisy TUM, EuRoC or KITTI file.
+def track(file: Path, out: Path, strict: bool, **settings: Any) -> None:
+    """Track a table of paths, or a noisy TUM, EuRoC or KITTI file, and say whether to trust the result.
 
-    Noise that no option gives is chosen from the file by likelihood, and printed.
+    Whatever of the model and the noise no option gives is chosen from the file by likelihood, and printed.
     """
-    from torch6d import lie
     from torch6d.cli._processes import usable_device
     from torch6d.io._output import prepare_folder
-    from torch6d.recordings import track_file
-    from torch6d.report._track_report import result_files, track_report
+    from torch6d.recordings import Conventions, track_file
+    from torch6d.report._track_files import result_files
+    from torch6d.report._track_report import track_report
 
     usable_device(settings["device"])
     prepare_folder(
         next(place for place in (out, *out.parents) if place.exists())
-    )  # bad input leaves no new folder
-    with working("Choosing the noise and tracking"):
-        found = track_file(file, **settings)
-    places = lie.from_pypose(found.anchors.pose) if found.anchors else None
+    )  # bad input leaves no folder
+    conventions = Conventions(**{field.name: settings.pop(field.name) for field in fields(Conventions)})
+    with working("Choosing the model and tracking"):
+        found = track_file(file, conventions=conventions, **settings)
     for (name, result), folder in zip(found.devices.items(), _folders(out, found.devices), strict=True):
         facts = {"File": str(file), **({"Device": name} if name else {})}
-        deliver(
-            track_report(result, facts, places, found._match, found._planar),
-            folder,
-            result_files(result, found.anchors),
-        )
+        report = track_report(result, facts, found.anchors, found._match, found._planar)
+        deliver(report, folder, result_files(result, found.anchors))
+    if strict and any(result.verdict.status != "good" for result in found.devices.values()):
+        raise SystemExit(_NOT_GOOD)

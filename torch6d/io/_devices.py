@@ -24,8 +24,8 @@ _LIKE_HEIGHT = re.compile(r"(?:^|_)(?:z|h|up|alt|altitude|height|elev|elevation)
 class NamedPoses:
     """Anchors in the world, or panels on the body: ``names``, and ``pose`` ``[n]``.
 
-    Without ``has_height`` the file gave none, and z is 0. If it gave latitudes and longitudes, the world is
-    east, north and up at ``origin``: latitude (deg), longitude (deg) and height (m) in WGS84.
+    Without ``has_height`` or ``has_yaw`` the file gave none, and that is 0. If it gave latitudes and
+    longitudes, the world is east, north and up at ``origin``: latitude, longitude (deg) and height (m) in WGS84.
     """
 
     names: tuple[str, ...]
@@ -33,6 +33,7 @@ class NamedPoses:
     notes: tuple[str, ...] = ()
     has_height: bool = True
     origin: tuple[float, float, float] | None = None
+    has_yaw: bool = True
 
     def to_wgs84(self, positions: Tensor) -> Tensor:
         """World positions ``[..., 3]`` as latitude (deg), longitude (deg) and height (m), always in float64."""
@@ -112,7 +113,8 @@ def _read(path: PathLike, kind: str) -> NamedPoses:
         table.note("empty angles are taken as 0")
     columns.note_unread()
     pose = pose_from_euler(*torch.from_numpy(np.nan_to_num(values)).split(3, -1))
-    return NamedPoses(tuple(names), pose, tuple(table.notes), position[2] is not None, origin)
+    has_yaw = angles[0] is not None and not np.isnan(angles[0]).all()
+    return NamedPoses(tuple(names), pose, tuple(table.notes), position[2] is not None, origin, has_yaw)
 
 
 def read_anchors(path: PathLike) -> NamedPoses:

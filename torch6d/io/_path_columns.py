@@ -105,25 +105,30 @@ def _first_std(columns: Columns, *choices: dict[str, dict[str, float]]) -> np.nd
     return next((std for std in found if std is not None), None)
 
 
-def _angle(columns: Columns, end: tuple[str, str, str], is_elevation: bool) -> tuple[np.ndarray | None, ...]:
+def _angle(
+    columns: Columns, end: tuple[str, str, str], is_elevation: bool, any_elevation: bool
+) -> tuple[np.ndarray | None, ...]:
     words = ("el", "elevation") if is_elevation else ("az", "azimuth")
     stems = {f"{side}_{word}": ANGLE for word in words for side in end[:2]}
     zenith = dict.fromkeys([end[2], *[f"{side}_zenith" for side in end[:2]]] if is_elevation else [], ANGLE)
     values, name = columns.quantity(stems | zenith), f"{end[0]}_{words[0]}"
     if values is not None:
-        reason = f"{name} is out of range; check its unit, and that elevation is not zenith"
+        reason = f"{name} is out of range; check its unit, and that elevation is not zenith, which goes in {end[2]}_deg"
         if columns.has(zenith):
             values = math.pi / 2 - values
             reason = f"{end[2]} is out of range; check its unit, and that zenith is not elevation"
         # Noise may carry an angle a little past its range; degrees taken for radians go far past it.
         columns.table.require(
-            ~(np.abs(values) > (math.radians(110) if is_elevation else 4 * math.pi)), reason
+            ~(np.abs(values) > (math.radians(110) if is_elevation and not any_elevation else 4 * math.pi)),
+            reason,
         )
     both = dict.fromkeys((end[0], f"{end[1]}_angle"), ANGLE)
     return values, _first_std(columns, stems | zenith, both, {"angle": ANGLE})
 
 
-def long_values(columns: Columns, anchors: NamedPoses) -> tuple[np.ndarray, np.ndarray, bool, bool]:
+def long_values(
+    columns: Columns, anchors: NamedPoses, any_elevation: bool
+) -> tuple[np.ndarray, np.ndarray, bool, bool]:
     """Values and standard deviations ``[row, 6]``, whether the first are differences, and if rates have a column."""
     table = columns.table
     values, stds = (np.full((len(table), 6), np.nan) for _ in range(2))
@@ -142,7 +147,10 @@ def long_values(columns: Columns, anchors: NamedPoses) -> tuple[np.ndarray, np.n
     own, plain = columns.quantity(DIFFERENCE, std=True), columns.quantity(_RANGE, std=True)
     std = own if has_differences and own is not None else plain
     found = [has_rates, put(RANGE, differences if has_differences or ranges is None else ranges, std)]
-    found += [put(1 + place, *_angle(columns, _ENDS[place // 2], place % 2 == 1)) for place in range(4)]
+    found += [
+        put(1 + place, *_angle(columns, _ENDS[place // 2], place % 2 == 1, any_elevation))
+        for place in range(4)
+    ]
     if not any(found):
         refuse_unread(columns)
         raise table.error(

@@ -21,6 +21,7 @@ from torch6d.io._path_columns import (
     wide_columns,
     wide_rows,
 )
+from torch6d.io._placeholders import drop_placeholders
 from torch6d.io._reader import read_table
 from torch6d.io._recording import Recording
 from torch6d.io._table import Table
@@ -149,7 +150,12 @@ def _fill(slots: np.ndarray, values: np.ndarray, empty: float) -> torch.Tensor:
 
 
 def read_paths(
-    path: PathLike, anchors: NamedPoses, panels: NamedPoses | None = None, *, time_unit: str | None = None
+    path: PathLike,
+    anchors: NamedPoses,
+    panels: NamedPoses | None = None,
+    *,
+    time_unit: str | None = None,
+    _any_elevation: bool = False,
 ) -> Recording:
     """Read a table with a row for each detected path, or a column for each anchor. See docs/formats.md."""
     check_choice("time_unit", time_unit or "s", list(NANOSECONDS))
@@ -165,9 +171,12 @@ def read_paths(
         columns.first_of(*name_patterns("panel"))  # may hold numbers, and names no anchor
         columns.first_of(*_DEVICE)
         rows, has_differences, has_rates = wide_rows(columns, anchors), False, False
+        drop_placeholders(table, rows.values[:, RANGE], stamps[rows.source])
         measured = ~np.isnan(rows.values[:, RANGE].reshape(len(table), -1)).all(-1)
     else:
-        values, stds, has_differences, has_rates = long_values(columns, anchors)
+        values, stds, has_differences, has_rates = long_values(columns, anchors, _any_elevation)
+        if not has_differences:
+            drop_placeholders(table, values[:, RANGE], stamps)
         if anchor_column is None:
             raise table.error("the column anchor is missing")
         measured = ~np.isnan(values).all(-1)

@@ -41,18 +41,12 @@ class Recording:
             raise ValueError(f"there is no device {name!r}; the devices are {listed(self.devices)}")
         index = self.devices.index(name)
         own = slice(*(*self._starts, None)[index : index + 2])
-        return replace(
-            self,
-            time_ns=self.time_ns[own],
-            _values=self._values[own],
-            _stds=self._stds[own],
-            _anchor=self._anchor[own],
-            _panel=self._panel[own],
-            _rates=None if self._rates is None else self._rates[own],
-            _rate_stds=None if self._rate_stds is None else self._rate_stds[own],
-            devices=(name,),
-            _starts=(0,),
-        )
+        return replace(self._at(own), devices=(name,), _starts=(0,))
+
+    def _at(self, epochs: slice | Tensor) -> "Recording":
+        timed = "time_ns", "_values", "_stds", "_anchor", "_panel", "_rates", "_rate_stds"
+        parts = {name: part[epochs] for name in timed if (part := getattr(self, name)) is not None}
+        return replace(self, **parts)
 
     def _require_one_device(self) -> None:
         if len(self.devices) > 1:

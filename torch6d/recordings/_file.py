@@ -13,18 +13,20 @@ from torch6d.filters import Track
 from torch6d.io._checkpoint import load_checkpoint
 from torch6d.io._paths import looks_like_paths
 from torch6d.io._text import PathLike
-from torch6d.recordings._health import health
+from torch6d.recordings._comparison import compare
+from torch6d.recordings._conventions import Conventions
 from torch6d.recordings._options import Options
 from torch6d.recordings._paths import track_devices
 from torch6d.recordings._poses import track_poses
 from torch6d.recordings._result import DeviceTrack
 from torch6d.recordings._steps import Stream
-from torch6d.recordings._truth import Match, align_truth, match_truth
+from torch6d.recordings._truth import Match, match_truth
+from torch6d.recordings._verdict import Verdict
 
 
 @dataclass(frozen=True)
 class TrackedFile:
-    """What ``track_file`` returns. ``track``, ``time_ns``, ``noise`` and ``errors`` serve a file of one device.
+    """What ``track_file`` returns. For a file of one device, it has that ``DeviceTrack``'s attributes too.
 
     Attributes:
         devices: each device's result by its name, which is empty if the file gives none.
@@ -49,6 +51,14 @@ class TrackedFile:
     @property
     def time_ns(self) -> Tensor:
         return self._only.time_ns
+
+    @property
+    def verdict(self) -> Verdict:
+        return self._only.verdict
+
+    @property
+    def model(self) -> dict[str, str]:
+        return self._only.model
 
     @property
     def noise(self) -> dict[str, Any]:
@@ -94,24 +104,6 @@ def _one_device(data: io.Recording, tag: str | None, for_one: dict[str, Any]) ->
     return data
 
 
-def _compare(
-    result: DeviceTrack, truth: io.Trajectory, offset: float | str, frame: bool, planar: bool
-) -> Match:
-    if offset or frame:
-        truth = align_truth(result.time_ns, result.track, truth, time_offset=offset, frame=frame)
-    match = match_truth(result.time_ns, truth)
-    result.notes += [note for note in (*truth.notes, match.note) if note]
-    for name, track in (("filtered", result.filtered), ("smoothed", result.smoothed)):
-        if track is not None:
-            errors = match.errors(track, planar)
-            result.errors[name] = {
-                "position_rmse_m": float(errors.position_squared.mean().sqrt()),
-                "rotation_rmse_rad": float(errors.rotation_squared.mean().sqrt()),
-                "nees": float(errors.nees.mean()),
-            }
-    return match
-
-
 def track_file(
     file: PathLike,
     anchors: PathLike | None = None,
@@ -126,8 +118,13 @@ def track_file(
     angle_std_deg: float | None = None,
     acceleration_std: float | None = None,
     turn_std: float | None = None,
-    planar: bool = False,
-    clock_bias: bool = False,
+    motion: str | None = None,
+    height: float | None = None,
+    planar: bool | None = None,
+    clock_bias: bool | None = None,
+    range_scale: bool | None = None,
+    link_biases: bool | None = None,
+    conventions: Conventions | None = None,
     gate: float = Options.gate,
     loss: str = Options.loss,
     reflections: str = Options.reflections,
@@ -144,8 +141,8 @@ def track_file(
 ) -> TrackedFile:
     """Track a file of paths or of noisy poses, as ``torch6d track`` does; the arguments are its options.
 
-    Noise that no argument gives is chosen from the file by likelihood. ``initial_pose`` is x, y and z in metres, and
-    yaw, pitch and roll in degrees.
+    The model and the noise that no argument gives are chosen from the file by likelihood.
+    ``initial_pose`` is x, y and z in metres, and yaw, pitch and roll in degrees.
     """
     stds = {
         "range_std": range_std,
@@ -163,31 +160,45 @@ def track_file(
     if initial_pose is not None:
         given = _numbers("initial_pose", initial_pose, 6)
         pose = lie.from_pypose(lie.pose_from_euler(given[:3], [math.radians(angle) for angle in given[3:]]))
+    if motion is not None and (imu or odometry):
+        raise ValueError("--motion picks a model for motion that no --imu or --odometry measures")
+    if height is not None and pose is not None:
+        raise ValueError("--initial-pose gives the height; leave out --height")
     options = Options(
+        height=None if height is None else _numbers("height", [height], 1)[0],
+        range_scale=range_scale,
+        link_biases=link_biases,
         initial_pose=pose,
         initial_std=(initial_std[0], initial_std[1]),
         range_std=range_std,
         angle_std=angle_std_deg and math.radians(angle_std_deg),
         acceleration_std=acceleration_std,
         turn_std=turn_std,
-        planar=planar,
+        planar=True if planar is None and height is not None else planar,
         clock_bias=clock_bias,
         gate=check_probability("gate", gate),
         loss=check_choice("loss", loss, ("none", "huber", "cauchy")),
         reflections=check_choice("reflections", reflections, ("auto", "use", "ignore")),
         smooth=smooth,
         device=device,
-        motion="imu" if imu else "odometry" if odometry else "twist",
+        motion="imu"
+        if imu
+        else "odometry"
+        if odometry
+        else motion and check_choice("motion", motion, ("body", "world")),
     )
     if truth is None and (truth_offset or align_truth or truth_time_unit):
         raise ValueError("--truth-offset, --align-truth and --truth-time-unit need --truth")
 
     reading: dict[str, Any] = {"times": times, "quaternion_order": quaternion_order, "time_unit": time_unit}
     data: io.Recording | io.Trajectory
+    conventions = conventions or Conventions()
     if anchors:
-        data = io.read_paths(
-            file, io.read_anchors(anchors), io.read_panels(panels) if panels else None, time_unit=time_unit
-        )
+        ends = io.read_anchors(anchors), io.read_panels(panels) if panels else None
+        data = io.read_paths(file, *ends, time_unit=time_unit, _any_elevation=bool(conventions.zenith))
+        if data._rates is not None and conventions.range_factor != 1:
+            raise ValueError("--range-factor cannot tell whether the range rates need it too; mend the file")
+        data = conventions._apply(data)
         data = _one_device(
             data, tag, {"--imu": imu, "--odometry": odometry, "--initial-pose": pose, "--truth": truth}
         )
@@ -197,10 +208,13 @@ def track_file(
         )
     elif reflections == "use":
         raise ValueError("--reflections use needs a paths file")
+    elif height is not None or range_scale or link_biases or conventions != Conventions():
+        raise ValueError("--height, --range-scale, --link-biases and the conventions need a paths file")
     else:
         data = io.read_trajectory(file, **reading)
     stream = _read_stream(imu, odometry, options, reading)
     notes = [*data.notes, *(stream.notes if stream else ())]
+    notes += [f"The columns are read with {conventions}."] * (conventions != Conventions())
     reference = None
     if truth:
         reference = io.read_trajectory(truth, **reading | {"time_unit": truth_time_unit}, positions_only=True)
@@ -220,8 +234,7 @@ def track_file(
     for result in results.values():
         result.notes[:0] = notes
         if reference:
-            match = _compare(result, reference, truth_offset, align_truth, options.planar)
-        result.notes += health(result.filtered)[1]
+            match = compare(result, reference, truth_offset, align_truth, bool(options.planar))
     return TrackedFile(
-        results, data.anchors if isinstance(data, io.Recording) else None, match, options.planar
+        results, data.anchors if isinstance(data, io.Recording) else None, match, bool(options.planar)
     )

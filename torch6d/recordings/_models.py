@@ -7,7 +7,6 @@ from torch6d.filters import (
     Clock,
     ConstantVelocity,
     DeadReckoning,
-    GaussMarkov,
     Inertial,
     PredictionChain,
     RandomWalk,
@@ -17,22 +16,25 @@ from torch6d.recordings import _settings as settings
 from torch6d.recordings._options import Options
 from torch6d.recordings._search import Group
 
+# For updates that cannot take a clock as unknown (m).
+_WIDE_OFFSET = 100.0
+
 
 def _motion(rows: Tensor, options: Options) -> nn.Module:
     def take(group: Group) -> Tensor:
         return rows[..., list(group)]
 
-    planar = options.planar
-    if options.motion == "imu":
+    motion, planar = settings.motion_of(rows), settings.is_on(rows, settings.LEVEL)
+    if motion == "imu":
         return Inertial(
             take(settings.IMU), planar=planar, initial_std=take(settings.SPEED + settings.IMU_START)
         )
-    if options.motion == "odometry":
+    if motion == "odometry":
         return DeadReckoning(
             take(settings.ODOMETRY), planar=planar, initial_std=take(settings.ODOMETRY_START)
         )
-    if options.motion == "world":
-        std = nn.functional.pad(take(settings.ACCELERATION), (0, 1))
+    if motion == "world":
+        std = take(settings.ACCELERATION + settings.TURN[2:])
         return WorldVelocity(std, planar=planar, initial_std=take(settings.SPEED * 3))
     initial = take(settings.SPEED * 3 + settings.SPIN * 3)
     layer = ConstantVelocity(take(settings.ACCELERATION + settings.TURN), planar=planar, initial_std=initial)
@@ -42,14 +44,14 @@ def _motion(rows: Tensor, options: Options) -> nn.Module:
 
 
 def _clock(rows: Tensor, options: Options, any_offset: bool) -> nn.Module:
-    if getattr(options.learned, "clock", None) is not None:
-        return options.learned.clock
-    drift = rows[..., list(settings.FIRST_DRIFT)]
-    offset = torch.full_like(drift, torch.inf if any_offset else 100.0)
-    std = rows[..., list(settings.CLOCK)]
-    return Clock(
-        torch.where(std >= settings.FREE, torch.inf, std), initial_std=torch.cat([offset, drift], -1)
+    if options.learned_clock is not None:
+        return options.learned_clock
+    unknown = torch.inf if any_offset else _WIDE_OFFSET
+    std, first = (
+        torch.where(part >= settings.FREE, unknown, part)
+        for part in (rows[..., list(settings.CLOCK)], rows[..., list(settings.FIRST_CLOCK)])
     )
+    return Clock(std, initial_std=first)
 
 
 def motion_for(
@@ -64,26 +66,16 @@ def motion_for(
 
     ``any_offset`` is for updates that can take a clock as unknown.
     """
-    layers, batch = [_motion(rows, options)], rows if states_of is None else states_of
-    if options.clock_bias:
+    batch, rows = rows if states_of is None else states_of, rows.to(options.device)
+    layers = [_motion(rows, options)]
+    if settings.is_on(batch, settings.FIRST_CLOCK):
         layers.append(_clock(rows, options, any_offset))
     for name, group, size in (
         ("range_scale", settings.RANGE_SCALE, 1),
         ("range_bias", settings.RANGE_BIAS, links),
+        ("angle_error", settings.ANGLE_BIAS, 4 * links),
     ):
         if links and settings.is_on(batch, group):
             std = rows[..., list(group * size)]
             layers.append(RandomWalk(name, torch.zeros_like(std), initial_std=std))
-    for name, group, size in (
-        ("range_error", settings.RANGE_ERROR, 1),
-        ("angle_error", settings.ANGLE_ERROR, 4),
-    ):
-        if links and settings.is_on(batch, group):
-            layers.append(
-                GaussMarkov(
-                    name,
-                    rows[..., list(group * size * links)],
-                    rows[..., list(settings.MEMORY * size * links)],
-                )
-            )
     return PredictionChain(*layers)

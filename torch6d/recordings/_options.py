@@ -10,12 +10,18 @@ from torch import Tensor
 class Options:
     initial_pose: Tensor | None = None  # plain [7]
     initial_std: tuple[float, float] = (0.5, 0.1)  # m, rad
+    height: float | None = None
     range_std: float | None = None  # for a pose file, of the position
     angle_std: float | None = None  # rad; for a pose file, of the rotation
     acceleration_std: float | None = None
     turn_std: float | None = None
-    planar: bool = False
-    clock_bias: bool = False
+    motion: str | None = (
+        None  # a velocity that is steady in the "body" or the "world"; or "imu" or "odometry"
+    )
+    planar: bool | None = None
+    clock_bias: bool | None = None
+    range_scale: bool | None = None
+    link_biases: bool | None = None
     gate: float = 0.9999
     loss: str = "cauchy"
     reflections: str = "auto"
@@ -23,14 +29,21 @@ class Options:
     learned: Any = None  # a NoiseModel whose constant-velocity and clock noise hold
     calibration: Any = None
     device: str = "cpu"
-    motion: str = "twist"  # constant in the body frame; or "world", "imu" or "odometry"
+
+    @property
+    def has_stream(self) -> bool:
+        return self.motion in ("imu", "odometry")
+
+    @property
+    def learned_clock(self) -> Any:
+        return getattr(self.learned, "clock", None)
 
     def with_learned(self, model: Any, kind: str, notes: list[str]) -> "Options":
         """With whatever of a ``NoiseModel`` applies to measurements of this kind."""
         changes: dict[str, Any] = {}
-        if self.motion != "twist":
+        if self.motion not in (None, "body"):
             notes.append(
-                f"The checkpoint's process noise does not serve --{self.motion}; that is chosen by likelihood."
+                "The checkpoint's process noise is of another motion model; it is chosen by likelihood."
             )
         elif model.settings["motion"] == "odometry":
             notes.append(
@@ -41,8 +54,11 @@ class Options:
                 "the checkpoint sets the process noise; leave out --acceleration-std and --turn-std"
             )
         else:
-            changes = {"learned": model, "planar": self.planar or model.settings["planar"]}
-            changes["clock_bias"] = kind == "channel" and (self.clock_bias or model.clock is not None)
+            changes = {"learned": model, "motion": "body"}
+            if self.planar is None:
+                changes["planar"] = model.settings["planar"]
+            if self.clock_bias is None and kind == "channel" and model.clock is not None:
+                changes["clock_bias"] = True
         if model.calibration is not None and model.calibration.kind != kind:
             notes.append(
                 f"The checkpoint calibrates {model.calibration.kind} measurements, so its calibration is not used."

@@ -1,107 +1,186 @@
-"""Tracks the devices of a paths file, with the noise chosen by likelihood."""
+"""Tracks the devices of a paths file, with the model and the noise chosen by likelihood."""
 
-import math
 from dataclasses import replace
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from torch6d._checks import unchecked
-from torch6d.filters import Belief, Reacquire, Track, Tracker, pad_tracks
+from torch6d.filters import Belief, Reacquire, Tracker, pad_tracks
 from torch6d.io import Recording
 from torch6d.recordings import _settings as settings
-from torch6d.recordings._models import motion_for
+from torch6d.recordings._device import Device
+from torch6d.recordings._findings import Evidence, findings_of, fits_poorly
+from torch6d.recordings._lasting import lasting_errors, spread_by
+from torch6d.recordings._misplaced import misplaced_anchor
+from torch6d.recordings._mistakes import misreading
 from torch6d.recordings._options import Options
 from torch6d.recordings._reflections import check_reflections, track_reflections, wants_reflections
-from torch6d.recordings._result import DeviceTrack, finish, run
-from torch6d.recordings._steps import Stream, make_steps
-from torch6d.recordings._trials import Trials, merit_of
+from torch6d.recordings._residuals import link_offsets, residuals_of
+from torch6d.recordings._result import DeviceTrack, Residuals
+from torch6d.recordings._rivals import make_estimator
+from torch6d.recordings._running import Inputs, Run, run
+from torch6d.recordings._scatter import survey
+from torch6d.recordings._selection import Chosen, choose_model
+from torch6d.recordings._spread import rivalry, unmeasured_axes
+from torch6d.recordings._steps import Stream, covered
+from torch6d.recordings._verdict import Finding, Verdict
+from torch6d.recordings._words import model_in_words
 
 _PATIENCES = 5, 2
 # A stream carries a track through false alarms, so a restart is tried only if this share of the steps contradict it.
 _LOST_SHARE = 0.2
-# Of an angle that may be anything (rad²).
-_UNKNOWN_VARIANCE = math.pi**2 / 3
 
 
-def _sees_orientation(recording: Recording) -> bool:
-    return bool(recording._values[..., 3:].isfinite().any() or recording.panels.pose.tensor()[:, :3].any())
+class Prepared(NamedTuple):
+    device: Device
+    chosen: Chosen
+    notes: list[str]
+
+    @property
+    def prior(self) -> Belief:
+        return self.chosen.starts.priors(self.chosen.row[None])[0]
 
 
-def _for_recording(recording: Recording, options: Options) -> Options:
+def prepare(recording: Recording, options: Options, stream: Stream | None) -> Prepared:
+    """Choose one device's model."""
     if recording.has_differences:
-        if getattr(options.learned, "clock", None) is not None:
-            raise ValueError("the checkpoint's clock cannot serve time differences, which have none")
+        if options.learned_clock is not None or options.clock_bias is False:
+            raise ValueError("time differences have no clock that a checkpoint or --no-clock-bias could set")
         options = replace(options, clock_bias=True)
     if recording._rates is not None and options.motion == "odometry":
         raise ValueError(
             "range rates need a velocity, which --odometry has no state for; leave out one of the two"
         )
-    is_free = options.motion == "twist" and options.turn_std is None and options.learned is None
-    if (
-        is_free
-        and (recording.has_differences or recording._rates is not None)
-        and not _sees_orientation(recording)
-    ):
-        return replace(options, motion="world")
-    return options
+    check_reflections(recording, options)
+    notes: list[str] = []
+    first = int(recording.time_ns[0])
+    if stream is not None:
+        recording = recording._at(covered(recording.time_ns, stream, notes))
+    if not recording._values.isfinite().any():
+        raise ValueError("a track needs ranges or angles; range rates alone do not give a position")
+    device = Device(recording, stream, options, survey(recording))
+    chosen = choose_model(device, (int(recording.time_ns[0]) - first) / 1e9)
+    if (seen := float(chosen.searched.recording.dt.sum())) < 0.9 * float(recording.dt.sum()):
+        notes.append(f"The model and the noise are chosen from the first {seen:.0f} s.")
+    return Prepared(device, chosen, notes)
 
 
-def _unoriented(track: Track, planar: bool) -> Track:
-    """The filter holds an orientation that nothing measures still, lest its variance leak into the position's."""
-    covariance, up = track.joint_covariance.clone(), track.pose.matrix()[..., 2, :3]
-    covariance[..., 3:6, 3:6] += _UNKNOWN_VARIANCE * (
-        up[..., None] * up[..., None, :] if planar else torch.eye(3).to(up)
-    )
-    return Track._of(track._with(track._pose, covariance), track.diagnostics)
-
-
-def _run(tracker: Tracker, devices: list[Trials], rows: Tensor) -> tuple[list[Track], str]:
+def _run(tracker: Tracker, batch: list[Prepared]) -> tuple[list[Run], str]:
     """The devices' tracks from one batch, and its back end."""
-    pairs = list(zip(devices, rows, strict=True))
-    prior = Belief.stack([device.prior(row) for device, row in pairs])
+    prior, devices = Belief.stack([each.prior for each in batch]), [each.device for each in batch]
     measurement, increments, dt, active = pad_tracks(
-        [device.measurement(row, device.steps) for device, row in pairs],
+        [each.device.measurement(each.chosen.row) for each in batch],
         [device.steps.increments for device in devices],
         [device.steps.dt for device in devices],
     )
     active = None if active.all() else active
     backend = tracker.choose_backend(prior, measurement, increments, dt=dt, active=active).backend
-    tracks = run(tracker, prior, (measurement, increments, dt, active), whole=devices[0].options.smooth)
-    return [tracks[index, : len(device.steps.dt)] for index, device in enumerate(devices)], backend
+    tracks, states = run(
+        tracker, prior, Inputs(measurement, increments, dt, active), whole=devices[0].options.smooth
+    )
+    own = [(index, slice(len(device.steps.dt))) for index, device in enumerate(devices)]
+    return [Run(tracks[part], {name: value[part] for name, value in states.items()}) for part in own], backend
 
 
-def _may_be_lost(device: Trials, track: Track) -> bool:
-    share = float(track.diagnostics.contradicts.any(-1)[device.steps.is_epoch].double().mean())
-    return device.update is device.channel and share > (0 if device.steps.increments is None else _LOST_SHARE)
-
-
-def _finish(device: Trials, rows: Tensor, index: int, track: Track, backend: str) -> DeviceTrack:
-    """``rows`` are the whole batch's settings, whose states this device's track has."""
-    options, best, recording = device.options, rows[index], device.recording
-    tracker = Tracker(motion_for(best, options, device.links, states_of=rows), device.update)
-    # Short false alarms can pass for a lost track, so restarts must earn their place too.
-    for patience in _PATIENCES if _may_be_lost(device, track) else ():
-        rival = Tracker(tracker.predict, Reacquire(device.channel, device.estimator, patience=patience))
+def _with_restarts(one: Prepared, tracker: Tracker, found: Run) -> tuple[Tracker, Run]:
+    """Short false alarms can pass for a lost track, so restarts must earn their place too."""
+    device, row = one.device, one.chosen.row
+    share = float(found.track.diagnostics.contradicts.any(-1)[device.steps.is_epoch].double().mean())
+    is_complete = int(device.dof.sum(-1).median()) >= 3  # or no epoch gives a snapshot
+    if (
+        device.recording._rates is not None
+        or not is_complete
+        or share <= (_LOST_SHARE if device.stream else 0)
+    ):
+        return tracker, found
+    level, clock = settings.is_on(row, settings.LEVEL), settings.is_on(row, settings.FIRST_CLOCK)
+    height = (
+        None
+        if device.survey.has_elevations and device.options.initial_pose is None
+        else float(one.prior.position[2])
+    )
+    estimator = make_estimator(device.recording, device.options, clock=clock, level=level, height=height)
+    for patience in (
+        _PATIENCES if device.survey.has_candidates or len(device.steps.dt) < 1000 else _PATIENCES[:1]
+    ):
+        rival = Tracker(tracker.predict, Reacquire(device.channel, estimator, patience=patience))
         with unchecked():
-            (restarted,), its_backend = _run(rival, [device], best[None])
-        if merit_of(restarted.diagnostics) > merit_of(track.diagnostics):
-            tracker, track, backend = rival, restarted, its_backend
-    result = finish(tracker, track, backend, device.steps, recording.time_ns, options)
+            (restarted,), _ = _run(rival, [one])
+        if device.likelihood(restarted.track.diagnostics, row) > device.likelihood(
+            found.track.diagnostics, row
+        ):
+            tracker, found = rival, restarted
     if isinstance(tracker.update, Reacquire):
-        restarts = int(track.diagnostics.restarted.sum())
-        result.notes.append(f"Restarts from a snapshot, after the track was lost: {restarts}.")
-    if options.motion == "world":
-        result.filtered = _unoriented(result.filtered, options.planar)
-        result.smoothed = result.smoothed and _unoriented(result.smoothed, options.planar)
-        result.notes.append(
-            "Nothing measures the orientation: it stays as at the start, and its covariance says unknown."
+        restarts = int(found.track.diagnostics.restarted.sum())
+        one.notes.append(f"Restarts from a snapshot, after the track was lost: {restarts}.")
+    return tracker, found
+
+
+def _redundancy(device: Device, row: Tensor) -> float:
+    """The share of a round of measurements that is left once it has given the pose."""
+    found, is_level = device.survey, settings.is_on(row, settings.LEVEL)
+    heard = device.dof > 0
+    links = max(float(heard.sum() / heard.any(-1).sum()), min(found.links, 4))
+    unknown = (
+        3 - is_level + found.sees_orientation * (1 if is_level else 3) + bool(settings.has_free_clock(row))
+    )
+    share = 0.5 if device.stream else 1  # the stream gives the rest
+    return 1 - share * unknown / (links * float(device.dof[heard].double().mean()))
+
+
+def _cause(chosen: Chosen, seen: Evidence, is_good: bool) -> Finding | None:
+    causes = [misreading(chosen, is_good)]
+    if not (causes[0] and causes[0].is_complete):
+        causes.append(misplaced_anchor(chosen, seen.misfit()))
+    found = [cause for cause in causes if cause]
+    return max(found, key=lambda cause: cause.gain).finding if found else None
+
+
+def _judge(one: Prepared, result: DeviceTrack, row: Tensor, states: dict[str, Tensor]) -> None:
+    """Widen the covariances by what the filter leaves out, and give the verdict."""
+    (device, chosen, _), track = one, result.filtered
+    recording, choice, redundancy = device.recording, track.diagnostics.choice, _redundancy(device, row)
+    residuals = Residuals(
+        residuals_of(recording, track._pose, choice, states), choice >= 0, recording._anchor
+    )
+    left = (residuals.values - link_offsets(recording, states)).where(residuals.used[..., None], torch.nan)
+    lasting, rivals = lasting_errors(device, left, redundancy), rivalry(chosen, recording.time_ns)
+    if any(part.std for part in lasting):
+        result._widen(*spread_by(device, chosen.row, one.prior, track, *lasting))
+    result._widen(rivals.spread + unmeasured_axes(device, row, track))
+    seen = Evidence(device, row, result.filtered, states, residuals, lasting, rivals, redundancy)
+    findings = findings_of(seen)
+    is_good = Verdict.of(findings).status == "good"
+    # States that were chosen may only make up for a mistake.
+    is_suspect = not is_good or fits_poorly(seen) or chosen.extras > 2 * recording.has_differences
+    if is_suspect and (cause := _cause(chosen, seen, is_good)):
+        # What was read wrongly says nothing of the anchors or the clock.
+        rest = [each for each in findings if cause.anchor or (each.status != "good" and not each.anchor)]
+        findings = [cause, *[each for each in rest if each.code != cause.code]]
+    result.verdict, result._residuals = Verdict.of(findings), residuals
+
+
+def _finish(one: Prepared, rows: Tensor, found: Run, backend: str) -> DeviceTrack:
+    """``rows`` are the whole batch's settings, whose states this device's track has."""
+    device, row = one.device, one.chosen.row
+    options, steps, recording = device.options, device.steps, device.recording
+    tracker, (track, states) = _with_restarts(one, device.tracker(row, states_of=rows), found)
+    smoothed = tracker.smooth(track, steps.increments, dt=steps.dt) if options.smooth else None
+    epochs = slice(None) if steps.is_epoch.all() else steps.is_epoch
+    result = DeviceTrack(
+        recording.time_ns, track[epochs].to("cpu"), smoothed and smoothed[epochs].to("cpu"), backend
+    )
+    states = {name: value[epochs].cpu() for name, value in states.items()}
+    if wants_reflections(recording, result, row, options):
+        rivals = one.chosen.starts.priors(settings.every_start(row, len(one.chosen.starts)))
+        result, row = track_reflections(
+            result, row, rivals, device.paths(row), device.channel.layout, options
         )
-    elif best[settings.CLOCK[0]] < settings.FREE and wants_reflections(recording, result, options):
-        result, best = track_reflections(
-            result, best, device.priors, device.paths(best), device.channel.layout, options
-        )
-    result.noise, result.notes = settings.describe(best, options, device.sensors), device.notes + result.notes
+    _judge(one, result, row, states)
+    result.model = model_in_words(row, options, has_ranges=bool(device.survey.ranges.size))
+    result.noise, result.notes = settings.describe(row, device.sensors), one.notes + result.notes
     return result
 
 
@@ -109,26 +188,23 @@ def _finish(device: Trials, rows: Tensor, index: int, track: Track, backend: str
 def track_devices(
     recording: Recording, options: Options, stream: Stream | None = None
 ) -> dict[str, DeviceTrack]:
-    """Each device has its own noise, and then all run as one batch."""
-    options = _for_recording(recording, options)
-    check_reflections(recording, options)
-    names = recording.devices or ("",)
-    devices, rows = [], []
+    """Each device has its own model. Those whose motion is of one kind run as one batch."""
+    names, batches = recording.devices, dict[tuple[str, bool], dict[str, Prepared]]()
     for name in names:
-        own, notes = recording.of(name) if len(names) > 1 else recording, list[str]()
         try:
-            devices.append(
-                Trials(own, make_steps(own.time_ns, stream, options.device, notes), options, notes)
-            )
+            one = prepare(recording.of(name), options, stream)
         except ValueError as error:
             if len(names) == 1:
                 raise
             raise ValueError(f"device {name!r}: {error}; --tag picks the others one by one") from None
-        rows.append(devices[-1].choose())
-    best = torch.stack(rows)
-    tracks, backend = _run(
-        Tracker(motion_for(best, options, devices[0].links), devices[0].update), devices, best
-    )
-    return {
-        name: _finish(devices[index], best, index, tracks[index], backend) for index, name in enumerate(names)
-    }
+        kind = settings.motion_of(one.chosen.row), settings.is_on(one.chosen.row, settings.LEVEL)
+        batches.setdefault(kind, {})[name] = one
+    results: dict[str, DeviceTrack] = {}
+    for batch in batches.values():
+        members = list(batch.values())
+        rows = torch.stack([one.chosen.row for one in members])
+        runs, backend = _run(members[0].device.tracker(rows), members)
+        results |= {
+            name: _finish(batch[name], rows, found, backend) for name, found in zip(batch, runs, strict=True)
+        }
+    return {name: results[name] for name in names}

@@ -15,7 +15,18 @@ from torch6d.radio._layout import Layout
 from torch6d.recordings._models import motion_for
 from torch6d.recordings._options import Options
 from torch6d.recordings._result import DeviceTrack
-from torch6d.recordings._settings import ACCELERATION, OFF, RANGE_BIAS, TURN
+from torch6d.recordings._settings import (
+    ACCELERATION,
+    ANGLE_BIAS,
+    LEVEL,
+    OFF,
+    RANGE_BIAS,
+    RANGE_SCALE,
+    TURN,
+    has_free_clock,
+    is_on,
+    with_motion,
+)
 
 # Each variant's share of the direct filter's acceleration and turn noise, and whether its reflectors move.
 # Manoeuvres are modelled apart, so no share is above one.
@@ -31,7 +42,7 @@ _LOST_EPOCHS = 12
 
 
 def _fits_the_filter(recording: Recording, options: Options) -> bool:
-    return options.motion == "twist" and not recording.has_differences and recording._rates is None
+    return options.motion in (None, "body") and not recording.has_differences and recording._rates is None
 
 
 def check_reflections(recording: Recording, options: Options) -> None:
@@ -62,7 +73,9 @@ def _may_hide_gaps(recording: Recording) -> bool:
     return lone and recording._values.shape[2] > 1 and bool(recording.dt.median() >= _LONG_STEP)
 
 
-def wants_reflections(recording: Recording, direct: DeviceTrack, options: Options) -> bool:
+def wants_reflections(recording: Recording, direct: DeviceTrack, row: Tensor, options: Options) -> bool:
+    if has_free_clock(row):
+        return False
     if options.reflections != "auto":
         return options.reflections == "use"
     if not _fits_the_filter(recording, options):
@@ -82,8 +95,8 @@ def wants_reflections(recording: Recording, direct: DeviceTrack, options: Option
 
 def _variants(best: Tensor, options: Options) -> tuple[Tensor, Tensor]:
     """Rows of settings, and for each whether the reflectors move."""
-    rows, table = best.repeat(len(_VARIANTS), 1), best.new_tensor(_VARIANTS)
-    rows[:, RANGE_BIAS[0]] = OFF
+    rows, table = with_motion(best, "body").repeat(len(_VARIANTS), 1), best.new_tensor(_VARIANTS)
+    rows[:, RANGE_BIAS + RANGE_SCALE + ANGLE_BIAS] = OFF
     for column, (group, given) in enumerate(
         [(ACCELERATION, options.acceleration_std), (TURN, options.turn_std)]
     ):
@@ -113,9 +126,11 @@ def track_reflections(
     """The result and its settings, from those of the filter on direct paths, which stand if this one fails."""
     rows, moves = _variants(best, options)
     motion = Motion(
-        lambda variant: motion_for(rows[variant], options, any_offset=False), moves, options.planar
+        lambda variant: motion_for(rows[variant.cpu()], options, any_offset=False),
+        moves.to(options.device),
+        is_on(best, LEVEL),
     )
-    dt = intervals(direct.time_ns).to(best)
+    dt = intervals(direct.time_ns).to(options.device)
     try:
         filtered, smoothed, variant = track_multipath(priors, measurement, layout, motion, dt, options.smooth)
     except FloatingPointError as error:
@@ -132,4 +147,4 @@ def track_reflections(
         notes.append(
             "The reflections fit moving reflectors best, and among those the covariances may be too small."
         )
-    return DeviceTrack(direct.time_ns, filtered, smoothed, {}, "reference", notes), rows[variant]
+    return DeviceTrack(direct.time_ns, filtered, smoothed, "reference", notes=notes), rows[variant]

@@ -34,23 +34,12 @@ class Steps(NamedTuple):
     def spread(self, measurement: Any) -> Any:
         """A measurement ``[..., T]`` at the steps."""
         if self.increments is None:
-            return (
-                measurement
-                if measurement.batch_shape[-1] == len(self.dt)
-                else measurement[..., : len(self.dt)]
-            )
+            return measurement
         laid = measurement[..., self.epoch]
         valid = laid._fields.get("valid")
         if valid is None:
             return laid._replace(valid=self.is_epoch.expand(laid.batch_shape))
         return laid._replace(valid=valid & self.is_epoch[(..., *[None] * laid._event_dims("valid"))])
-
-    def head(self, count: int) -> "Steps":
-        cut = [
-            None if part is None else part[:count]
-            for part in (self.dt, self.increments, self.epoch, self.is_epoch)
-        ]
-        return Steps(*cut, self.up)  # type: ignore[arg-type, call-arg]
 
     @property
     def samples(self) -> float:
@@ -59,7 +48,8 @@ class Steps(NamedTuple):
         return 1.0 if held is None else float((held > 0).sum() / len(held))
 
 
-def _covered(time_ns: Tensor, stream: Stream, notes: list[str]) -> Tensor:
+def covered(time_ns: Tensor, stream: Stream, notes: list[str]) -> Tensor:
+    """The epochs that the stream reaches."""
     stamps, source = stream.time_ns, stream.source or "the stream"
     if len(stamps) < 2:
         raise FileError(source, "needs at least two rows")
@@ -92,24 +82,24 @@ def _interpolated(odometry: Trajectory, time_ns: Tensor) -> Tensor:
     return se3.retract(poses[after - 1], share[:, None] * se3.local(poses[after - 1], poses[after]))
 
 
-def make_steps(time_ns: Tensor, stream: Stream | None, device: str, notes: list[str]) -> Steps:
+def make_steps(time_ns: Tensor, stream: Stream | None, device: str) -> Steps:
     if stream is None:
         every = torch.arange(len(time_ns), device=device)
         return Steps(intervals(time_ns).to(device), None, every, every >= 0)
-    kept, interval = _covered(time_ns, stream, notes), int(stream.time_ns.diff().median())
+    interval = int(stream.time_ns.diff().median())
     increments: Any
     if isinstance(stream, Trajectory):
-        stamps, epoch, is_epoch = _with_fillers(time_ns[kept], max(_ODOMETRY_STEP_NS, 2 * interval))
+        stamps, epoch, is_epoch = _with_fillers(time_ns, max(_ODOMETRY_STEP_NS, 2 * interval))
         poses = _interpolated(stream, stamps)
         increments = wrap(se3.between(torch.cat([poses[:1], poses[:-1]]), poses).to(device))
         up = so3.matrix(poses[0, 3:])[2]
     else:
-        usual = int(time_ns[kept].diff().median()) if len(kept) > 1 else 0
+        usual = int(time_ns.diff().median()) if len(time_ns) > 1 else 0
         longest = min(max(3 * usual // 2, _IMU_STEP[0] * interval), _IMU_STEP[1] * interval)
-        stamps, epoch, is_epoch = _with_fillers(time_ns[kept], longest)
+        stamps, epoch, is_epoch = _with_fillers(time_ns, longest)
         sampled, ends = ((times - stamps[0]).double() / 1e9 for times in (stream.time_ns, stamps))
         increments = Inertial.samples(sampled, stream.gyro, stream.accel, ends).to(device)
         up = stream.accel[sampled.abs() <= max(0.25, float(sampled.abs().min()))].mean(0)
     return Steps(
-        intervals(stamps).to(device), increments, kept[epoch].to(device), is_epoch.to(device), up.to(device)
+        intervals(stamps).to(device), increments, epoch.to(device), is_epoch.to(device), up.to(device)
     )

@@ -75,7 +75,10 @@ def match_truth(time_ns: Tensor, truth: Trajectory) -> Match:
             f"{format_seconds(int(times[0]))} to {format_seconds(int(times[-1]))} s"
             for times in (stamps, time_ns)
         ]
-        raise ValueError(f"--truth runs from {spans[0]}, and shares no time with the track's {spans[1]}")
+        raise ValueError(
+            f"--truth runs from {spans[0]}, and shares no time with the track's {spans[1]}; "
+            "see --truth-offset and --truth-time-unit"
+        )
     start, share = poses[before[inside]], (time_ns - stamps[before])[inside].double() / gap[inside]
     between = se3.retract(start, share[:, None] * se3.local(start, poses[after[inside]]))
     return Match(

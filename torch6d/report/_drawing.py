@@ -21,6 +21,7 @@ STYLES: dict[str, dict[str, Any]] = {
     "snapshot_bound": {"label": "snapshot bound", "color": "#555555", "linestyle": (0, (1, 3))},
     "posterior": {"label": "posterior bound", "color": "black", "linestyle": ":"},
 }
+TRUTH_COLOR, ANCHOR_COLOR = "#1c2330", "#7b3294"
 
 
 def panels(columns: int, height: float = 3.8) -> tuple[Figure, list[Any]]:
@@ -65,15 +66,20 @@ def route_figure(main: Tensor, label: str, others: Mapping[str, Tensor], anchors
     figure = Figure(figsize=(10, 5), layout="constrained")
     space: Any = figure.add_subplot(1, 2, 1, projection="3d")
     flat = figure.add_subplot(1, 2, 2)
+    colors = {
+        name: TRUTH_COLOR if name == "truth" else STYLES["error_state"]["color"] for name in (label, *others)
+    }
     for axis, dims in ((space, [0, 1, 2]), (flat, plane)):
         for name, poses in others.items():
             line = (poses[:, :3].numpy(force=True) - shift)[:, dims]
-            axis.plot(*line.T, color="#e69f00", linewidth=0.9, label=name)
-        axis.plot(*points[:, dims].T, color="#1c2330", linewidth=1.2, label=label)
+            axis.plot(*line.T, color=colors[name], linewidth=0.9, label=name)
+        axis.plot(*points[:, dims].T, color=colors[label], linewidth=1.2, label=label)
         axis.plot(*points[:1, dims].T, "*", color="#0072b2", markersize=13, label="start")
     if anchors is not None:
         places = (anchors[:, :3].numpy(force=True) - shift)[:, plane]
-        flat.plot(*places.T, "^", color="#7b3294", markersize=8 if len(places) < 30 else 3, label="anchors")
+        flat.plot(
+            *places.T, "^", color=ANCHOR_COLOR, markersize=8 if len(places) < 30 else 3, label="anchors"
+        )
 
     chosen = np.unique(np.linspace(0, len(points) - 1, 12).astype(int))
     rotations = so3.matrix(main[chosen, 3:]).numpy(force=True) * 0.09 * max(extent.max(), 0.1)

@@ -1,25 +1,37 @@
-"""The report and result files of ``torch6d track``."""
+"""The report of ``torch6d track``."""
 
 import math
 from typing import Any
 
-import torch
 from matplotlib.figure import Figure
 from torch import Tensor
 
 from torch6d.filters import Track
-from torch6d.io import NamedPoses, Trajectory, format_tum
-from torch6d.io._times import format_seconds
-from torch6d.recordings._health import health, link_states
-from torch6d.recordings._result import DeviceTrack
+from torch6d.io import NamedPoses
+from torch6d.lie._boundary import strip
+from torch6d.recordings import DeviceTrack
+from torch6d.recordings._comparison import WorldErrors
+from torch6d.recordings._result import Residuals, fit_of, link_states
 from torch6d.recordings._truth import Match
+from torch6d.report import _charts as charts
 from torch6d.report._drawing import STYLES, legend_below, log_scale, panels, route_figure
-from torch6d.report._report import Plot, Report, Table, number
+from torch6d.report._report import Chart, Plot, Report, Table, number
 from torch6d.simulation._statistics import Errors
 
-_AXES = "tx", "ty", "tz", "rx", "ry", "rz"
 _LINK_COLORS = {"used": "#009e73", "reflections alone": "#56b4e9", "rejected": "#d55e00"}
 _TRACKS = {"error_state": "filtered", "smoother": "smoothed"}
+_FIGURES = {
+    "position_rmse_m": ("position RMSE (m)", 1),
+    "horizontal_rmse_m": ("horizontal RMSE (m)", 1),
+    "position_median_m": ("position, median (m)", 1),
+    "position_p95_m": ("position, 95th percentile (m)", 1),
+    "rotation_rmse_rad": ("rotation RMSE (°)", 180 / math.pi),
+    "rotation_median_deg": ("rotation, median (°)", 1),
+    "rotation_p95_deg": ("rotation, 95th percentile (°)", 1),
+    "horizontal_nees": ("horizontal NEES", 1),
+    "position_nees": ("position NEES", 1),
+    "rotation_nees": ("rotation NEES", 1),
+}
 _SETTINGS = {
     "acceleration_std": ("acceleration, body x y z", "m/s/√s"),
     "turn_std": ("turn acceleration, body x y z", "rad/s/√s"),
@@ -31,9 +43,8 @@ _SETTINGS = {
     "clock_std": ("clock bias and drift", "m/√s, m/s/√s"),
     "range_bias_std": ("each link's range bias", "m"),
     "range_scale_std": ("the ranges' scale", ""),
-    "range_error_std": ("each link's slow range error", "m"),
-    "angle_error_std": ("each link's slow angle error", "°"),
-    "error_time": ("(how long slow errors last)", "s"),
+    "angle_bias_std": ("each link's angle bias", "°"),
+    "orientation_std": ("orientation", "rad/√s"),
     "range_rate_std": ("range rate", "m/s"),
     "world_acceleration_std": ("acceleration, world x y z", "m/s/√s"),
     "imu_std": ("gyro, accelerometer, their biases", "rad/√s, m/s/√s, each ÷ s"),
@@ -43,50 +54,24 @@ _SETTINGS = {
 }
 
 
-def _wgs84_text(result: DeviceTrack, anchors: NamedPoses) -> str:
-    places = zip(result.time_ns.tolist(), anchors.to_wgs84(result.track.position).tolist(), strict=True)
-    lines = [
-        f"{format_seconds(stamp)},{lat:.10f},{lon:.10f},{height:.4f}" for stamp, (lat, lon, height) in places
-    ]
-    return "\n".join(["time_s,latitude_deg,longitude_deg,height_m", *lines, ""])
-
-
-def result_files(result: DeviceTrack, anchors: NamedPoses | None) -> dict[str, str]:
-    track = result.track
-    rows, columns = torch.triu_indices(6, 6).tolist()
-    lines = [",".join(["time_s", *[f"{_AXES[i]}_{_AXES[j]}" for i, j in zip(rows, columns, strict=True)]])]
-    for stamp, values in zip(
-        result.time_ns.tolist(), track.covariance[:, rows, columns].tolist(), strict=True
-    ):
-        lines.append(",".join([format_seconds(stamp), *map(repr, values)]))
-    return {
-        "track.tum": format_tum(Trajectory(result.time_ns, track.pose)),
-        "covariances.csv": "\n".join([*lines, ""]),
-        **(
-            {"track_wgs84.csv": _wgs84_text(result, anchors)}
-            if anchors and anchors.origin is not None
-            else {}
-        ),
-    }
-
-
 def _error_figure(
     time: Tensor, tracks: dict[str, Track], errors: dict[str, Errors], match: Match | None
 ) -> Figure:
     figure, axes = panels(2)
-    for row, (axis, label) in enumerate(zip(axes, ("position (m)", "rotation (rad)"), strict=True)):
+    for row, (axis, label) in enumerate(zip(axes, ("position (m)", "rotation (°)"), strict=True)):
+        unit = (1, 180 / math.pi)[row]
         for name, track in tracks.items():
             color, who = STYLES[name]["color"], STYLES[name]["label"]
             if match and errors[name][row].isfinite().any():
                 axis.plot(
                     time[match.epochs],
-                    errors[name][row].sqrt(),
+                    errors[name][row].sqrt() * unit,
                     color=color,
                     alpha=0.45,
                     linewidth=0.8,
                     label=f"{who}: error",
                 )
-            expected = Errors.of_bound(track.covariance)[row].sqrt()
+            expected = Errors.of_bound(track.covariance)[row].sqrt() * unit
             axis.plot(time, expected, color=color, linestyle="--", label=f"{who}: expected error")
         axis.set(xlabel="time (s)", ylabel=label)
         log_scale(axis.yaxis)
@@ -111,18 +96,107 @@ def _health_figure(time: Tensor, track: Track) -> Figure:
     return figure
 
 
+def _noise_table(noise: dict[str, Any]) -> Table:
+    rows = []
+    for key, values in noise.items():
+        label, unit = _SETTINGS[key]
+        rows.append([label, ", ".join(f"{math.degrees(v) if unit == '°' else v:.2g}" for v in values), unit])
+    caption = "What no option fixed was chosen by the likelihood of this file."
+    return Table("Noise", ["standard deviation of", "value", "unit"], rows, caption)
+
+
+def _error_table(estimators: dict[str, dict[str, float]]) -> Table:
+    rows = [
+        [label, *[number(figures[key] * factor) for figures in estimators.values()]]
+        for key, (label, factor) in _FIGURES.items()
+        if not math.isnan(estimators["error_state"][key])
+    ]
+    caption = (
+        "NEES is divided by its degrees of freedom. Above 1, the errors are larger than the covariances say."
+    )
+    return Table(
+        "Errors against the truth", ["", *[STYLES[name]["label"] for name in estimators]], rows, caption
+    )
+
+
+def _anchor_table(residuals: Residuals, names: tuple[str, ...]) -> Table:
+    values, rows = charts.in_file_units(residuals), []
+    heard = values.isfinite().any(-1)
+    kinds = values.isfinite().flatten(0, 1).any(0).nonzero()[:, 0].tolist()
+    for anchor in residuals.anchor[heard].unique().tolist():
+        own = heard & (residuals.anchor == anchor)
+        used = own & residuals.used
+        sample = values[used if used.any() else own][:, kinds]
+        middle = sample.nanmedian(0).values
+        spread = (sample - middle).abs().nanmedian(0).values / 0.6745
+        cells = [
+            "–" if math.isnan(a) else f"{a:+.2f} ± {b:.2f}"
+            for a, b in zip(middle.tolist(), spread.tolist(), strict=True)
+        ]
+        rows.append([names[anchor], f"{int(own.sum()):,}", f"{float(used.sum() / own.sum()):.0%}", *cells])
+    caption = "The median and spread of each anchor's residuals, on the links that were used."
+    return Table(
+        "Anchors", ["anchor", "links", "used", *[charts.KINDS[kind] for kind in kinds]], rows, caption
+    )
+
+
+def _charts(
+    time: Tensor,
+    result: DeviceTrack,
+    tracks: dict[str, Track],
+    anchors: NamedPoses | None,
+    match: Match | None,
+) -> list[Chart]:
+    style, residuals = list(tracks)[-1], result._residuals
+    has_angles = residuals is not None and bool(residuals.values[..., 1:3].isfinite().any())
+    route = charts.route_chart(time, result.track, style, match and match.truth, anchors, has_angles)
+    found = [
+        Chart(
+            "route", "Route", route, "Drag to zoom, and hover for the position and its standard deviations."
+        )
+    ]
+    if residuals and anchors:
+        caption = (
+            "Measured less expected, after the clock and the scale. Crosses were rejected. Double-click a "
+            "name to see it alone."
+        )
+        found.append(
+            Chart("residuals", "Residuals", charts.residual_chart(time, residuals, anchors.names), caption)
+        )
+    if match:
+        errors = {name: WorldErrors.of(track, match) for name, track in tracks.items()}
+        by_axis = charts.axis_error_chart(time[match.epochs], errors[style], style)
+        found.append(
+            Chart(
+                "cdf",
+                "Distribution of the errors",
+                charts.cdf_chart(errors),
+                "The share of epochs with an error below each size.",
+            )
+        )
+        found.append(
+            Chart("axes", "Errors on each axis", by_axis, "Estimate less truth, on the world's axes.")
+        )
+    return found
+
+
 def track_report(
-    result: DeviceTrack, facts: dict[str, str], anchors: Tensor | None, match: Match | None, planar: bool
+    result: DeviceTrack, facts: dict[str, str], anchors: NamedPoses | None, match: Match | None, planar: bool
 ) -> Report:
     tracks = {"error_state": result.filtered} | ({"smoother": result.smoothed} if result.smoothed else {})
     time = (result.time_ns - result.time_ns[0]).double() / 1e9
     errors = {name: match.errors(track, planar) for name, track in tracks.items()} if match else {}
-    estimators = {name: result.errors[_TRACKS[name]] for name in errors}
-    fit = health(result.filtered)[0]
+    estimators, fit = {name: result.errors[_TRACKS[name]] for name in errors}, fit_of(result.filtered)
+    findings = [
+        {key: value for key, value in vars(each).items() if value is not None}
+        for each in result.verdict.findings
+    ]
     metrics: dict[str, Any] = {
+        "verdict": {"status": result.verdict.status, "findings": findings},
         "estimators": estimators,
         "bounds": {},
         "diagnostics": fit,
+        "model": result.model,
         "settings": {**result.noise, "backend": result.backend},
     }
     used = f"; {fit['links_used']:.0%} of the links used" if "links_used" in fit else ""
@@ -130,57 +204,30 @@ def track_report(
     facts = {
         **facts,
         "Epochs": f"{len(time):,} over {float(time[-1]):g} s, on the {result.backend} back end",
+        **{name.capitalize(): words for name, words in result.model.items()},
         "Fit": f"NIS ÷ degrees of freedom {number(fit['nis'])}{used}",
         "track.tum": "holds the smoothed track" if result.smoothed else "holds the filtered track",
     }
-    rows = [
-        [
-            _SETTINGS[key][0],
-            ", ".join(f"{math.degrees(v) if _SETTINGS[key][1] == '°' else v:.2g}" for v in values),
-            _SETTINGS[key][1],
-        ]
-        for key, values in result.noise.items()
-    ]
-    tables = [
-        Table(
-            "Noise",
-            ["standard deviation of", "value", "unit"],
-            rows,
-            "What no option fixed was chosen by the likelihood of this file.",
-        )
-    ]
-    if match:
-        axes = (3 if planar else 6) if match.has_orientation else (2 if planar else 3)
-        columns = ["estimator", "position RMSE (m)", "rotation RMSE (rad)", f"NEES ÷ {axes}"]
-        rows = [[STYLES[name]["label"], *map(number, row.values())] for name, row in estimators.items()]
-        tables.append(
-            Table(
-                "Errors against the truth",
-                columns,
-                rows,
-                "NEES above 1 means errors larger than the covariances say, as from a bias that no state explains.",
-            )
-        )
-
+    tables = [_noise_table(result.noise), *([_error_table(estimators)] if match else [])]
+    long_tables = [_anchor_table(result._residuals, anchors.names)] if result._residuals and anchors else []
     route = route_figure(
         result.track._pose,
         "estimate",
         {"truth": match.truth} if match else {},
-        anchors,
+        strip(anchors.pose) if anchors else None,
+    )
+    health = (
+        "NIS averages 1 when the noise is right. A link is rejected when none of its paths fits the track."
     )
     plots = [
-        Plot("route", "Route", route, "The estimate, with the device's axes."),
         Plot(
             "errors",
             "Error over time",
             _error_figure(time, tracks, errors, match),
             "The expected error is the root of the covariance's trace.",
         ),
-        Plot(
-            "health",
-            "Fit",
-            _health_figure(time, result.filtered),
-            "NIS averages 1 when the noise is right. A link is rejected when none of its paths fits the track.",
-        ),
+        Plot("health", "Fit", _health_figure(time, result.filtered), health),
+        Plot("route", "Route in space", route, "The estimate, with the device's axes."),
     ]
-    return Report("Track", facts, metrics, result.notes, tables, plots)
+    shown = _charts(time, result, tracks, anchors, match)
+    return Report("Track", facts, metrics, result.notes, tables, plots, result.verdict, shown, long_tables)

@@ -1,0 +1,310 @@
+"""Judges a track of paths without the truth."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torch6d._linalg import diagonal, sandwich
+from torch6d.filters import Track
+from torch6d.lie import _so3 as so3
+from torch6d.lie._boundary import strip
+from torch6d.recordings import _settings as settings
+from torch6d.recordings._device import Device
+from torch6d.recordings._lasting import Lasting
+from torch6d.recordings._result import Residuals, fit_of, link_states
+from torch6d.recordings._scatter import ANGLES, ELEVATIONS, RANGES
+from torch6d.recordings._settings import ANGLE, LEVEL, RANGE, is_on
+from torch6d.recordings._spread import Rivalry
+from torch6d.recordings._verdict import Finding
+
+_WILDEST_ANGLE_STD = math.radians(25)
+_LEAST_LINKS = 20
+_FASTEST = 150.0  # m/s; beyond any train
+
+
+@dataclass(frozen=True)
+class Evidence:
+    device: Device
+    row: Tensor
+    track: Track  # filtered, at the epochs, with its final covariances
+    states: dict[str, Tensor]  # [T, size]
+    residuals: Residuals
+    lasting: tuple[Lasting, Lasting]
+    rivalry: Rivalry
+    redundancy: float
+
+    @property
+    def heard(self) -> Tensor:
+        return torch.stack(list(link_states(self.track.diagnostics).values())).any(0)
+
+    @property
+    def against(self) -> Tensor:
+        return self.device.against(self.track.diagnostics)
+
+    def by_anchor(self, values: Tensor) -> Tensor:
+        """Sums ``[anchor]`` of ``[T, link]``."""
+        sums = torch.zeros(len(self.device.recording.anchors.names), dtype=torch.float64)
+        return sums.index_add(0, self.residuals.anchor.flatten(), values.flatten().double())
+
+    def misfit(self) -> Tensor:
+        """``[anchor]``: its residuals' mean size, each in units of what is healthy, and at most a few of those."""
+        by_range, by_angle = self.device.survey.healthy_errors
+        sizes = self.residuals.values.abs() / torch.tensor([by_range, *[by_angle] * 4])
+        return self.by_anchor(sizes.nan_to_num().amax(-1).clamp(max=3)) / self.by_anchor(self.heard)
+
+    @property
+    def is_upturned(self) -> bool:
+        upright = so3.matrix(self.track._pose[:, 3:])[:, 2, 2].median() > -0.5
+        return self.device.survey.has_arrivals and self.device.stream is None and not upright
+
+
+def _amount(kind: int, value: float) -> str:
+    return f"{math.degrees(value):.3g}°" if kind else f"{value:.2g} m"
+
+
+def _acceptance(seen: Evidence) -> Iterator[Finding]:
+    heard, against, many = seen.heard, seen.against, seen.device.survey.has_candidates
+    used = float(seen.residuals.used.sum() / heard.sum())
+    share = float(against.sum() / heard.sum())
+    # Reflections follow one another whatever the conventions, so only direct paths can vouch for those.
+    if used < 0.25 or share > (0.25 if many else 0.35):
+        message = (
+            f"Only {used:.0%} of the links have a direct path that fits the track, and {share:.0%} "
+            "speak against it."
+        )
+        yield Finding("few-links", message, "bad" if share > 0.6 or used < 0.1 else "doubtful")
+        return
+    counts, bad = seen.by_anchor(heard), seen.by_anchor(against)
+    rest = (bad.sum() - bad) / (counts.sum() - counts).clamp(min=1)
+    for anchor in ((counts >= _LEAST_LINKS) & (bad > counts * (0.4 + rest))).nonzero()[:, 0].tolist():
+        name = seen.device.recording.anchors.names[anchor]
+        message = (
+            f"Of anchor {name}'s links {bad[anchor] / counts[anchor]:.0%} do not fit the track, and of the "
+            f"others' {rest[anchor]:.0%}. It may be blocked or misplaced."
+        )
+        yield Finding("anchor-rejected", message, "doubtful", name)
+    # A stretch in which nearly all links speak against the track is no run of outliers.
+    epoch, flags = heard.nonzero()[:, 0], against[heard].double()
+    width = max(_LEAST_LINKS, 3 * seen.device.survey.links, len(flags) // 100)
+    if len(flags) >= width and (means := flags.unfold(0, width, 1).mean(-1)).max() > 0.75:
+        time = seen.device.recording.dt.cumsum(0)[epoch[means.argmax()]]
+        yield Finding(
+            "lost",
+            f"The track seems lost {time:.1f} s after the start: nearly all links there speak against it.",
+            "doubtful",
+        )
+
+
+def _errors(seen: Evidence) -> Iterator[Finding]:
+    survey, residuals = seen.device.survey, seen.residuals
+    for kind, (name, columns, scatter) in enumerate(
+        (("range", RANGES, survey.ranges), ("angle", ANGLES, survey.angles))
+    ):
+        values = residuals.values[..., columns].where(residuals.used[..., None], torch.nan)
+        if values.isnan().all():
+            continue
+        lasting, limit = seen.lasting[kind], survey.healthy_errors[kind]
+        size = max(float(values.abs().nanmedian()) / 0.6745, lasting.std)
+        if size > limit or (kind and size > _WILDEST_ANGLE_STD):
+            message = (
+                f"The {name}s miss the track by about {_amount(kind, size)}, and scatter by "
+                f"{_amount(kind, scatter.white)} from "
+                "one epoch to the next. That is not plausible as noise: check the anchors, the units and "
+                "the conventions."
+            )
+            yield Finding("implausible-noise", message, "bad" if size > 3 * limit else "doubtful")
+            continue
+        if lasting.std:
+            message = (
+                f"The {name}s' residuals are not white: they correlate {lasting.correlation:.2f} from one "
+                "epoch to the next. The "
+                f"covariances allow for errors of {_amount(kind, lasting.std)} that last "
+                f"{lasting.time:.2g} s, and for biases as large."
+            )
+            yield Finding("lasting-errors", message)
+        for anchor in residuals.anchor[residuals.used].unique().tolist():
+            own = values[(residuals.anchor == anchor) & residuals.used]
+            if (
+                len(own) >= _LEAST_LINKS
+                and (bias := float(own.nanmedian(0).values.nan_to_num().abs().max())) > limit
+            ):
+                label = seen.device.recording.anchors.names[anchor]
+                message = (
+                    f"Anchor {label}'s {name}s disagree with the others' by {_amount(kind, bias)} throughout."
+                )
+                yield Finding("anchor-bias", message, "doubtful", label)
+
+
+def noise_findings(row: Tensor, track: Track) -> Iterator[Finding]:
+    """For a file of any kind."""
+    if (nis := fit_of(track)["nis"]) > 2:
+        message = (
+            f"The measurements scatter {math.sqrt(nis):.1f} times as much as their standard deviations say, "
+            "so the covariances are too small."
+        )
+        yield Finding("understated-noise", message, "doubtful")
+    motion = settings.motion_of(row)
+    gyro, accel = row[list(settings.IMU[:2])].tolist()
+    if (motion == "imu" and (gyro > 0.2 or accel > 2)) or (
+        motion == "odometry" and row[list(settings.ODOMETRY)].max() > 0.5
+    ):
+        message = (
+            f"--{motion} disagrees with the track far more than such a sensor does. Check its axes, its "
+            "units and its clock."
+        )
+        yield Finding("stream-disagrees", message, "doubtful")
+
+
+def _offsets(seen: Evidence) -> Iterator[Finding]:
+    row, states = seen.row, seen.states
+    if settings.has_free_clock(row) and not seen.device.recording.has_differences:
+        yield Finding(
+            "clock",
+            "The clock jumps, so it is taken as new at each epoch: only the ranges' differences count.",
+        )
+    elif is_on(row, settings.FIRST_CLOCK) and not settings.has_free_clock(row) and "clock" in states:
+        offset, drift = states["clock"][-1].tolist()
+        drifting = f" at the end, which drifts by {drift:.3g} m/s" * settings.has_drift(row)
+        yield Finding(
+            "clock",
+            f"The ranges share a clock offset of {offset:.3g} m{drifting}. It is estimated, and taken out.",
+        )
+    if is_on(row, settings.RANGE_SCALE) and "range_scale" in states:
+        scale = float(states["range_scale"][-1])
+        message = (
+            f"The ranges read {abs(scale):.1%} {'long' if scale > 0 else 'short'}. That scale is "
+            "estimated, and taken out."
+        )
+        too_large = abs(scale) > 0.15
+        yield Finding(
+            "range-scale",
+            message + " So much points to a wrong unit." * too_large,
+            "doubtful" if too_large else "good",
+        )
+
+
+def _conventions(seen: Evidence) -> Iterator[Finding]:
+    """What shows in the columns themselves, even where nothing else could."""
+    recording, survey = seen.device.recording, seen.device.survey
+    if survey.has_departures and not recording.anchors.has_yaw:
+        is_checked = len(seen.residuals.anchor[seen.heard].unique()) > 1
+        message = "The anchors' orientation is not given, so each yaw was taken as 0."
+        yield Finding(
+            "yaw-assumed",
+            message + " With one anchor, nothing can show whether that is right." * (not is_checked),
+            "good" if is_checked else "doubtful",
+        )
+    elevations = recording._values[..., ELEVATIONS].flatten(0, 2)
+    beyond = (elevations > math.pi / 2 + 2 * survey.angles.white).sum(0) / elevations.isfinite().sum(0)
+    if ((beyond > 0.2) | (elevations.nanmedian(0).values > math.radians(70))).any():
+        message = (
+            "The elevations lie near 90°, as zenith angles do. If they are such, name them zod_deg and "
+            "zoa_deg, or give --zenith."
+        )
+        yield Finding("zenith", message, "doubtful")
+    angles = recording._values[..., ANGLES]
+    if (
+        survey.angles.size
+        and angles.nan_to_num().abs().max() < math.radians(6.5)
+        and survey.angles.white < math.radians(0.2)
+    ):
+        yield Finding(
+            "angle-unit",
+            "No angle is beyond 2π degrees. If they are radians, name the columns _rad.",
+            "doubtful",
+        )
+    later = seen.track.position[len(seen.track) // 2 :]
+    if (
+        len(later) > 10
+        and (speed := float((later[10:] - later[:-10]).norm(dim=-1).median() / (10 * recording.dt.median())))
+        > _FASTEST
+    ):
+        yield Finding(
+            "implausible-speed",
+            f"The device moves at {speed:.3g} m/s. Check the units of length and of time.",
+            "doubtful",
+        )
+    if seen.is_upturned:
+        message = (
+            "The device seems upside down. If it is not, its azimuths have the other sense: give "
+            "--clockwise device."
+        )
+        yield Finding("upside-down", message, "doubtful")
+    places = strip(recording.anchors.pose)[seen.residuals.anchor[seen.heard].unique(), :2]
+    if len(places) > 2 and 0 < (places - places[0]).abs().max() < 0.05 and places.abs().max() <= 360:
+        message = (
+            "The anchors lie within centimetres of each other. If x_m and y_m are degrees, name them "
+            "longitude and latitude."
+        )
+        yield Finding("anchor-unit", message, "bad")
+
+
+def _observability(seen: Evidence) -> Iterator[Finding]:
+    device, track, rivalry = seen.device, seen.track, seen.rivalry
+    to_world, later = so3.matrix(track._pose[:, 3:]), slice(len(track._pose) // 2, None)
+    position, rotation = (
+        diagonal(sandwich(to_world, track.covariance[:, axes, axes]))[later].median(0).values
+        for axes in (slice(3), slice(3, 6))
+    )
+    horizontal, vertical, height = (
+        float(position[:2].sum().sqrt()),
+        float(position[2].sqrt()),
+        float(track.position[:, 2].median()),
+    )
+    if rivalry.horizontal:
+        message = (
+            f"Another track, {rivalry.horizontal:.2g} m away, fits about as well, and the covariances cover "
+            "both. --initial-pose decides."
+        )
+        yield Finding("ambiguous", message, "doubtful")
+    elif horizontal > 0.25 * float(
+        (strip(device.recording.anchors.pose)[seen.residuals.anchor, :3] - track.position[:, None])
+        .norm(dim=-1)[seen.heard]
+        .median()
+    ):
+        yield Finding("position-uncertain", f"The position is known only to {horizontal:.2g} m.", "doubtful")
+    if rivalry.mirrored_height is not None:
+        message = (
+            f"The anchors lie near one plane, so a height of {rivalry.mirrored_height:.2f} m fits as well as "
+            f"{height:.2f} m. The lower height is taken; --height sets it."
+        )
+        yield Finding("height-mirrored", message)
+    elif vertical > max(3 * horizontal, 0.3) and not device.survey.has_elevations:
+        yield Finding(
+            "height-unknown",
+            f"The height is all but unknown. It is taken as {height:.2f} ± {vertical:.2g} m; --height sets it.",
+        )
+    if rotation.max() > 1:
+        what = "The orientation is" if not device.survey.sees_orientation else "Part of the orientation is"
+        yield Finding(
+            "orientation-unknown",
+            f"{what} unknown: nothing in the file measures it, and the covariances say so.",
+        )
+    if seen.redundancy <= 0 or device.survey.links == 1:
+        message = (
+            "No measurement is left over to check the others, so a wrong anchor, unit or convention "
+            "would not show."
+        )
+        yield Finding(
+            "unchecked",
+            message
+            + " The motion is taken as level." * (is_on(seen.row, LEVEL) and device.options.planar is None),
+        )
+
+
+def findings_of(seen: Evidence) -> list[Finding]:
+    checks = _acceptance, _errors, _offsets, _conventions, _observability
+    return [*[finding for check in checks for finding in check(seen)], *noise_findings(seen.row, seen.track)]
+
+
+def fits_poorly(seen: Evidence) -> bool:
+    """Whether the errors are more than white noise, so that it is worth looking for a mistake."""
+    survey = seen.device.survey
+    kinds = (RANGE, survey.ranges), (ANGLE, survey.angles)
+    is_rough = any(scatter.size and seen.row[group] > 1.5 * scatter.white for group, scatter in kinds)
+    return bool(
+        is_rough or any(part.std for part in seen.lasting) or seen.against.sum() > 0.1 * seen.heard.sum()
+    )

@@ -1,0 +1,52 @@
+"""The likelihood by which models, noise and starts are chosen."""
+
+import math
+
+import torch
+from scipy.special import gammaln
+from torch import Tensor
+
+from torch6d.filters import Diagnostics
+from torch6d.radio._robust import TAIL_INDEX, chi_square_limits
+
+# Log-likelihood that a track pays for a restart, and among candidates for a link that contradicts it.
+_RESTART_COST, _CONTRADICTION_COST = 10.0, math.log(100)
+# And for each epoch whose clock is new: the density of a bias spread over a kilometre.
+FREE_CLOCK_COST = math.log(1000)
+
+
+def of_links(diagnostics: Diagnostics) -> Diagnostics:
+    """A chain's diagnostics as those of its first layer, with the sums of all."""
+    fields = diagnostics._fields
+    if "layer_0" not in fields:
+        return diagnostics
+    sums = {"log_likelihood": fields["log_likelihood"], "nis": fields["nis"]}
+    return Diagnostics(
+        **fields["layer_0"]._fields | sums | {"dof": fields["layer_0"].dof + fields["layer_1"].dof}
+    )
+
+
+def _tail_masses(gate: float) -> Tensor:
+    """The logarithm of the mass that the update's likelihood has beyond the gate, by degrees of freedom."""
+    dof, limit = torch.arange(8, dtype=torch.float64).clamp(min=1), torch.tensor(chi_square_limits(gate))
+    sphere = math.log(2) - dof / 2 * math.log(2) - torch.from_numpy(gammaln(dof.numpy() / 2))
+    return sphere + (dof * limit.log() - limit) / 2 - math.log(TAIL_INDEX)
+
+
+def log_likelihood(diagnostics: Diagnostics, dof: Tensor, gate: float, has_candidates: bool) -> Tensor:
+    """Of tracks ``[...]``, whose links have ``dof`` ``[T, link]``.
+
+    A link is an outlier with a probability that is fitted. It then lies in a heavy tail beyond the gate, or among
+    candidates is one more of the clutter. Either is a density like any other, so a track pays for what it rejects.
+    """
+    report = of_links(diagnostics).to("cpu")
+    rejected, used = (flags.sum((-2, -1)).double() for flags in (report.rejected, report.choice >= 0))
+    share = (rejected + 0.5) / (rejected + used + 1)
+    total = report.log_likelihood.sum(-1) + rejected * share.log() + used * (-share).log1p()
+    if has_candidates:
+        total = total - _CONTRADICTION_COST * report.contradicts.sum((-2, -1))
+    else:
+        total = total - (report.rejected * _tail_masses(gate)[dof]).sum((-2, -1))
+    if "restarted" in report._fields:
+        total = total - _RESTART_COST * report.restarted.sum(-1)
+    return total
