@@ -21,7 +21,7 @@ from torch6d.recordings._spread import Rivalry
 from torch6d.recordings._verdict import Finding
 
 _WILDEST_ANGLE_STD = math.radians(25)
-_LEAST_LINKS = 20
+_LEAST_LINKS, _LEAST_NUMBERS = 20, 30
 _FASTEST = 150.0  # m/s; beyond any train
 
 
@@ -283,6 +283,8 @@ def _observability(seen: Evidence) -> Iterator[Finding]:
             "orientation-unknown",
             f"{what} unknown: nothing in the file measures it, and the covariances say so.",
         )
+    if (count := int(device.dof.sum())) < _LEAST_NUMBERS:
+        yield Finding("too-short", f"The file holds {count} numbers, too few to find the noise or check the fit.", "doubtful")
     if seen.redundancy <= 0 or device.survey.links == 1:
         message = (
             "No measurement is left over to check the others, so a wrong anchor, unit or convention "

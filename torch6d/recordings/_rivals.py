@@ -23,6 +23,7 @@ _MOST_SNAPSHOTS = 4
 _RISES, _RISE_STD = (0, -0.06, -0.15, -0.27, -0.45, 0.06, 0.15, 0.27, 0.45), 0.06
 # Anchors whose heights spread by more than this share of that distance do not lie near one plane.
 _FLAT = 0.2
+_LEAST_REACH = 6.0  # m, so that the heights span a room where nothing tells them apart
 _STREAM_TILT_STD = 0.15
 
 
@@ -119,5 +120,6 @@ def gather_starts(device: Device, seen: Sighting | None, clock: bool) -> Starts:
     reach = float((anchors - starts.pose[0, :3])[:, :2].norm(dim=-1).median().clamp(min=1))
     if survey.ranges.size and anchors[:, 2].std(correction=0) > _FLAT * reach:
         return starts
+    reach = max(reach, _LEAST_REACH) if survey.links == 1 else reach
     starts.std[:, 2] = _RISE_STD * reach
     return replace(starts, heights=tuple(float(anchors[:, 2].mean()) + rise * reach for rise in _RISES))

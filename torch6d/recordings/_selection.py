@@ -44,6 +44,7 @@ _USUAL_SCALE, _MOST_ANGLE_BIAS = 0.03, 0.1
 # The log-likelihood that a further state must gain; and that for each measurement, since no model is exact. Errors
 # that last make any state look useful, so among those it must explain a quarter of the variance.
 _STATE_COST, _COST_IF_WHITE, _COST_IF_LASTING = 5.0, 0.01, 0.13
+_USUAL_RISE = 1.5  # m, from a device to its anchor
 _FEW_STARTS, _MOST_HEADINGS, _MOST_HEADING_ROUNDS, _SAME_HEADING = 4, 8, 6, 0.2
 # From this many measurements on, a state that gained nothing is not tried again.
 _MANY, _MOST_CHANGES = 3000, 6
@@ -406,7 +407,7 @@ class _Selection:
         rivals = torch.cat([self._other_starts(row), first[None]])
         weights = ((self.search.scores(rivals) - self.search.score(row)) / temperature).clamp(max=0).exp()
         if self.starts.heights and not _can_show_offsets(self.device):
-            rises = (self.starts.poses(rivals)[:, 2] - self.starts.heights[0]) / self.starts.std[0, 2]
+            rises = (self.starts.poses(rivals)[:, 2] - self.starts.heights[0]) / self.starts.std[0, 2].clamp(min=_USUAL_RISE)
             weights = (-rises.abs()).exp()
         return Chosen(self._widened(row), self.starts, self.device, score, margin, rivals, weights)
 
