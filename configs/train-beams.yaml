@@ -1,4 +1,4 @@
-# Recipe 4: python train/beams.py
+# For python train/beams.py
 iterations: 300
 poses: 128
 test_poses: 2000

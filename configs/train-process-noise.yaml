@@ -1,4 +1,4 @@
-# Recipe 1: odometry noise from simulation, without ground truth, from a start ten times too small.
+# Odometry noise from simulation, without ground truth, from a start ten times too small.
 model:
   process_std: [0.002, 0.002, 0.002, 0.0005, 0.0005, 0.0005]
   loss: innovation

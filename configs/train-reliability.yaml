@@ -1,4 +1,4 @@
-# Recipe 3: python train/reliability.py
+# For python train/reliability.py
 iterations: 150
 tracks: 64
 steps: 20

@@ -141,12 +141,12 @@ def nees(track, truth):
 ON_LOOPBACK = {**os.environ, "MASTER_ADDR": "127.0.0.1", "GLOO_SOCKET_IFNAME": "lo", "OMP_NUM_THREADS": "1"}
 
 
-def python(*arguments):
+def python(*arguments, **environment):
     done = subprocess.run(
         [sys.executable, *map(str, arguments)],
         capture_output=True,
         text=True,
-        env=ON_LOOPBACK,
+        env=ON_LOOPBACK | environment,
         timeout=600,
         check=False,
     )

@@ -25,7 +25,7 @@ def test_examples_run(page, tmp_path, monkeypatch):
         elif page.name == "tutorial.md":
             for program, *arguments in map(shlex.split, code.replace("\\\n", " ").splitlines()):
                 if program == "python":
-                    python(ROOT / arguments[0], *arguments[1:])
+                    python(*arguments, PYTHONPATH=str(ROOT))
                 else:
                     result = CliRunner().invoke(main, arguments, catch_exceptions=False)
                     assert result.exit_code == 0, result.output

@@ -16,7 +16,17 @@ from tests.support import ROOT, close, same_numbers
 from torch6d.cli import main
 
 STORED, PINNED = ROOT / "tests/stored", ROOT / "tests/public_api.txt"
-PACKAGES = "lie", "radio", "estimation", "filters", "simulation", "learning", "io", "recordings"
+PACKAGES = (
+    "lie",
+    "radio",
+    "estimation",
+    "filters",
+    "simulation",
+    "learning",
+    "io",
+    "recordings",
+    "calibration",
+)
 
 
 def public_objects():
@@ -86,6 +96,7 @@ def test_imports_go_one_way():
         "io",
         "simulation",
         "recordings",
+        "calibration",
         "learning",
         "report",
         "cli",

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 __version__ = "0.1.0"
 
 if TYPE_CHECKING:
-    from torch6d import estimation, filters, io, learning, lie, radio, recordings, simulation
+    from torch6d import calibration, estimation, filters, io, learning, lie, radio, recordings, simulation
     from torch6d._checks import unchecked
     from torch6d.estimation import ChannelEstimator, SnapshotEstimator
     from torch6d.filters import (
@@ -78,6 +78,7 @@ __all__ = [
     "Tracker",
     "UpdateChain",
     "WorldVelocity",
+    "calibration",
     "estimation",
     "filters",
     "io",

@@ -1,4 +1,4 @@
-"""Recipe 4: optimise one set of beams for a region of poses, through the ICRB."""
+"""Optimise one set of beams for a region of poses, through the ICRB."""
 
 import math
 from pathlib import Path

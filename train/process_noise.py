@@ -1,4 +1,4 @@
-"""Recipe 1: learn odometry noise from simulation. Arguments go on to ``torch6d train``."""
+"""Learn odometry noise from simulation. Arguments go on to ``torch6d train``."""
 
 import sys
 from pathlib import Path

@@ -1,4 +1,4 @@
-"""Recipe 3: a network predicts each link's reliability, and trains through a tracker that also has a camera."""
+"""A network predicts each link's reliability, and trains through a tracker that also has a camera."""
 
 from collections.abc import Callable
 from pathlib import Path

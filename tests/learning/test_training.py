@@ -3,10 +3,12 @@ import re
 
 import pytest
 import torch
+from click.testing import CliRunner
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 from examples.walk import write_walk
 from tests.support import ROOT, STD, close, python, same_numbers
+from torch6d.cli import main
 from torch6d.io import FileError
 from torch6d.learning import SimulatedTracks, TrackingModule, load_checkpoint
 
@@ -101,12 +103,55 @@ def test_windows_keep_the_loss_and_nearly_the_gradient(source):
         ("model: {los: innovation}", "los"),
         ("data: {class_path: this.Thing}", "not one of torch6d's"),
         ("trainer: {callbacks: [this.Thing]}", "not one of torch6d's"),
+        ("trainer: {callbacks: [lightning.pytorch.callbacks.model_checkpoint.Path]}", "not one of torch6d's"),
         ("model: {process_std: [0, 1, 1, 1, 1, 1]}", "must be positive"),
     ],
 )
 def test_bad_configurations_are_named(command, tmp_path, text, message):
     (tmp_path / "config.yaml").write_text(text)
     assert message in command("train", tmp_path / "config.yaml", fails=True)
+
+
+def test_more_epochs_never_raise_the_rate(command, tmp_path):
+    monitor = "--trainer.callbacks+=LearningRateMonitor", "--trainer.callbacks.logging_interval=step"
+    command("train", *SMALL, *monitor, "--trainer.max_epochs=2")
+    command("train", *SMALL, *monitor, "--trainer.max_epochs=6", "--resume")
+    rates = [
+        event.value
+        for event in EventAccumulator(str(tmp_path / "out/tensorboard")).Reload().Scalars("lr-Adam")
+    ]
+    assert len(rates) == 12 and rates == sorted(rates, reverse=True) and rates[-1] > 0
+
+
+def test_printed_and_saved_configurations_are_input(command, tmp_path):
+    first = command("train", *SMALL, "--trainer.max_epochs=1")
+    saved = tmp_path / "out/tensorboard/config.yaml"
+    before = saved.read_text()
+    same_numbers(command("train", saved, out="again"), first)
+    printed = CliRunner().invoke(main, ["train", *SMALL, "--trainer.max_epochs=1", "--print_config"]).stdout
+    (tmp_path / "printed.yaml").write_text(printed)
+    same_numbers(command("train", tmp_path / "printed.yaml", out="printed"), first)
+    assert saved.read_text() == before and (tmp_path / "again/tensorboard/config.yaml").exists()
+
+
+def test_lightnings_own_parts_end_a_run_without_an_end(command, tmp_path):
+    (tmp_path / "config.yaml").write_text(
+        """
+        trainer:
+          max_epochs: -1
+          profiler: {class_path: lightning.pytorch.profilers.SimpleProfiler}
+          callbacks:
+            - class_path: lightning.pytorch.callbacks.early_stopping.EarlyStopping
+              init_args: {monitor: val/loss, min_delta: 100, patience: 2}
+        """
+    )
+    assert len(command("train", tmp_path / "config.yaml", *SMALL)["history"]) == 4
+
+
+@pytest.mark.slow
+def test_spawned_processes_hand_back_their_result(tmp_path):
+    spawn = "--trainer.devices=2", "--trainer.strategy=ddp_spawn", "--trainer.max_epochs=1"
+    assert "Learned values" in python("-m", "torch6d", "train", *SMALL, *spawn, "--out", tmp_path)
 
 
 def test_a_checkpoint_cannot_run_code(tmp_path):
@@ -120,21 +165,26 @@ def test_a_checkpoint_cannot_run_code(tmp_path):
     assert not (tmp_path / "ran").exists()
 
 
-def test_recipe_1(tmp_path):
+def test_the_recipe_for_process_noise(tmp_path):
     python(ROOT / "train/process_noise.py", *SMALL, "--trainer.max_epochs=2", "--out", tmp_path)
     assert load_checkpoint(tmp_path / "last.ckpt").values()["process_std/tx"] > 0.0025
 
 
-def test_recipe_2_and_its_checkpoint_in_track(command, tmp_path):
+def test_a_recording_trains_and_its_checkpoint_serves_track(command, tmp_path):
     start = write_walk(tmp_path, 0, gaps=[], steps=40)
-    options = (
-        "--model.clock=false",
-        "--data.clock_bias=false",
-        "--data.angle_std_deg=3",
-        "--model.window=8",
-        "--trainer.max_epochs=1",
+    model = "motion=constant_velocity", "planar=true", "calibration=channel", "loss=innovation", "window=8"
+    data = (
+        f"file={tmp_path / 'paths.csv'}",
+        f"anchors={tmp_path / 'anchors.csv'}",
+        "planar=true",
+        "angle_std_deg=3",
     )
-    python(ROOT / "train/recording.py", tmp_path, *options, "--out", tmp_path / "model")
+    options = [
+        *[f"--model.{each}" for each in model],
+        "--data=RecordedTracks",
+        *[f"--data.{each}" for each in data],
+    ]
+    command("train", *options, "--trainer.max_epochs=1", out="model")
     files = tmp_path / "paths.csv", "--anchors", tmp_path / "anchors.csv", "--truth", tmp_path / "truth.tum"
     metrics = command("track", *files, "--initial-pose", *start, "--checkpoint", tmp_path / "model/last.ckpt")
     close(
@@ -148,8 +198,10 @@ def test_recipe_2_and_its_checkpoint_in_track(command, tmp_path):
     [
         ("reliability.py", "--iterations=25", "--steps=5", "--test_tracks=300", "--learning_rate=0.1"),
         ("beams.py", "--iterations=20", "--poses=16", "--test_poses=100"),
+        ("anchor_placement.py", "--iterations=15", "--poses=16", "--test_poses=100"),
+        pytest.param(("inertial_network.py",), marks=pytest.mark.slow),
     ],
-    ids=["3", "4"],
+    ids=lambda arguments: arguments[0],
 )
 def test_recipes_that_beat_a_baseline(arguments):
     baseline, learned = map(

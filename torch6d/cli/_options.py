@@ -60,6 +60,9 @@ def trajectory_options(command: Any) -> Any:
 
 
 checkpoint_option = click.option(
-    "--checkpoint", type=FILE, metavar="FILE", help="Use the noise that torch6d train learned."
+    "--checkpoint",
+    type=FILE,
+    metavar="FILE",
+    help="Use what torch6d train learned; for track, also what torch6d calibrate did.",
 )
 device_option = click.option("--device", default="cpu", help="A PyTorch device, such as cuda.")

@@ -19,6 +19,12 @@ def _offset(text: str) -> float | str:
     return text if text == "auto" else options.Finite(-1e10, 1e10)(text)
 
 
+def take_conventions(settings: dict[str, Any]) -> Any:
+    from torch6d.recordings import Conventions
+
+    return Conventions(**{field.name: settings.pop(field.name) for field in fields(Conventions)})
+
+
 def _folders(out: Path, names: Collection[str]) -> list[Path]:
     """One for each device. Its name may be anything, and some file systems ignore case."""
     if len(names) == 1:
@@ -156,7 +162,7 @@ def track(file: Path, out: Path, strict: bool, **settings: Any) -> None:
     """
     from torch6d.cli._processes import usable_device
     from torch6d.io._output import prepare_folder
-    from torch6d.recordings import Conventions, track_file
+    from torch6d.recordings import track_file
     from torch6d.report._track_files import result_files
     from torch6d.report._track_report import track_report
 
@@ -164,7 +170,7 @@ def track(file: Path, out: Path, strict: bool, **settings: Any) -> None:
     prepare_folder(
         next(place for place in (out, *out.parents) if place.exists())
     )  # bad input leaves no folder
-    conventions = Conventions(**{field.name: settings.pop(field.name) for field in fields(Conventions)})
+    conventions = take_conventions(settings)
     with working("Choosing the model and tracking"):
         found = track_file(file, conventions=conventions, **settings)
     for (name, result), folder in zip(found.devices.items(), _folders(out, found.devices), strict=True):

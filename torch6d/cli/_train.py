@@ -36,10 +36,8 @@ def train(arguments: tuple[str, ...], resume: bool, device: str | None, out: Pat
     overrides = list(arguments[config is not None :])
     if device:
         place = usable_device(device)
-        overrides += [
-            f"--trainer.accelerator={place.type}",
-            *[f"--trainer.devices=[{place.index}]"] * (place.type != "cpu" and ":" in device),
-        ]
+        one = "1" if place.type == "cpu" else f"[{place.index or 0}]"
+        overrides = [f"--trainer.devices={one}", *overrides, f"--trainer.accelerator={place.type}"]
     module, reports = fit(config, overrides, prepare_folder(out), resume)
     if reports and module.history:
         facts = {

@@ -8,7 +8,6 @@ from torch import Tensor
 
 from torch6d._checks import check_count, check_positive, checking_values
 from torch6d._linalg import diagonal, eye, full_precision
-from torch6d._options import Configurable
 from torch6d.estimation._esprit import in_front
 from torch6d.estimation._path_search import LinkSearch
 from torch6d.radio import Beams, ChannelMeasurement, IQMeasurement, Scene
@@ -16,6 +15,7 @@ from torch6d.radio._arrays import grid_of, planar_ends
 from torch6d.radio._geometry import Link
 from torch6d.radio._iq import check_iq
 from torch6d.radio._kinds import COSINES, SIDED_COSINES, SPHERE
+from torch6d.radio._scene import SceneLayer
 from torch6d.radio._signal import path_amplitude
 
 _SAMPLES_AT_ONCE = 400_000
@@ -35,7 +35,7 @@ def _check_reach(name: str, value: float | None) -> float:
     return math.inf if value in (None, math.inf) else check_positive(name, value)
 
 
-class ChannelEstimator(Configurable):
+class ChannelEstimator(SceneLayer):
     """Finds the paths in an ``IQMeasurement``, as the candidates of a ``ChannelMeasurement``.
 
     ESPRIT separates the delays. Each path's directions then come from beamspace ESPRIT for DFT beams, or

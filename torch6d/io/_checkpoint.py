@@ -11,7 +11,8 @@ from torch6d.filters import Calibration, Clock, ConstantVelocity, Odometry, Pred
 from torch6d.io._archives import read_archive
 from torch6d.io._text import FileError, PathLike
 
-CHECKPOINT_VERSION = 1
+# Version 1 holds a noise model, and version 2 a site.
+CHECKPOINT_VERSION, SITE_VERSION = 1, 2
 
 
 class NoiseModel(nn.Module):
@@ -22,6 +23,7 @@ class NoiseModel(nn.Module):
         process_std: the six standard deviations to start from.
         full: whether correlations are learned too.
         calibration: None, ``"pose"`` or ``"channel"``.
+        full_calibration: whether that has values for each axis, and correlations.
     """
 
     def __init__(
@@ -33,6 +35,7 @@ class NoiseModel(nn.Module):
         planar: bool = False,
         clock: bool = False,
         calibration: str | None = None,
+        full_calibration: bool = False,
     ) -> None:
         super().__init__()
         check_choice("motion", motion, ("odometry", "constant_velocity"))
@@ -47,13 +50,15 @@ class NoiseModel(nn.Module):
             "clock": clock,
             "calibration": calibration,
         }
+        if full_calibration:  # else left out, so that earlier releases can read the checkpoint
+            self.settings["full_calibration"] = True
         self.motion = (
             Odometry(std, True, full=full)
             if motion == "odometry"
             else ConstantVelocity(std, True, full=full, planar=planar)
         )
         self.clock = Clock(learnable=True) if clock else None
-        self.calibration = Calibration(calibration) if calibration else None
+        self.calibration = Calibration(calibration, full=full_calibration) if calibration else None
         # The range (m) and angle (rad) noise that the calibration was learned on top of, for a recording.
         self.stated_std: list[float | None] = [None, None]
 
@@ -71,11 +76,17 @@ class NoiseModel(nn.Module):
         if self.clock is not None:
             named["clock_std"] = self.clock.std, ("bias", "drift")
         if self.calibration is not None:
-            parts = (
+            parts: Sequence[str] = (
                 ("translation", "rotation")
                 if self.calibration.kind == "pose"
                 else ("range", "departure", "arrival")
             )
+            if self.calibration.full:
+                parts = (
+                    axes
+                    if self.calibration.kind == "pose"
+                    else ("range", *[end + axis for end in ("aod_", "aoa_") for axis in "xyz"])
+                )
             named |= {"scale": (self.calibration.scale, parts), "floor": (self.calibration.floor, parts)}
         return {
             f"{group}/{name}": value
@@ -92,23 +103,34 @@ class NoiseModel(nn.Module):
         }
 
 
-def read_checkpoint(path: PathLike) -> dict[str, Any]:
-    complaint = "is not a checkpoint of plain tensors; it may be damaged, or hold code"
-    checkpoint = read_archive(path, "a checkpoint", complaint)
+def read_tensors(path: PathLike) -> Any:
+    return read_archive(
+        path, "a checkpoint", "is not a checkpoint of plain tensors; it may be damaged, or hold code"
+    )
+
+
+def read_record(path: PathLike) -> dict[str, Any]:
+    """Our part of a checkpoint of either kind."""
+    checkpoint = read_tensors(path)
     record = checkpoint.get("torch6d") if isinstance(checkpoint, dict) else None
     if not isinstance(record, dict):
-        raise FileError(path, "was not written by torch6d train")
-    if record.get("version") != CHECKPOINT_VERSION:
+        raise FileError(path, "was not written by torch6d train or torch6d calibrate")
+    if record.get("version") not in (CHECKPOINT_VERSION, SITE_VERSION):
         raise FileError(
-            path,
-            f"has format version {record.get('version')}, and this release reads up to {CHECKPOINT_VERSION}",
+            path, f"has format version {record.get('version')}, and this release reads up to {SITE_VERSION}"
         )
-    return checkpoint
+    return record
+
+
+def read_training_record(path: PathLike) -> dict[str, Any]:
+    if (record := read_record(path))["version"] == SITE_VERSION:
+        raise FileError(path, "is a site's calibration, which only torch6d track takes")
+    return record
 
 
 def load_checkpoint(path: PathLike) -> NoiseModel:
     """The model in a checkpoint of ``torch6d train``, loaded with ``weights_only=True``."""
-    record = read_checkpoint(path)["torch6d"]
+    record = read_training_record(path)
     try:
         model = NoiseModel(**record["settings"])
         model.load_state_dict(record["state"])

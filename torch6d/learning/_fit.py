@@ -1,6 +1,7 @@
 """``torch6d train``: Lightning's command line, with safe configuration and checkpoints."""
 
 import logging
+import pydoc
 import re
 import warnings
 from collections.abc import Sequence
@@ -15,15 +16,17 @@ from lightning.pytorch.utilities.exceptions import MisconfigurationException
 
 from torch6d.io import FileError
 from torch6d.io._archives import write_archive
-from torch6d.io._checkpoint import read_checkpoint
+from torch6d.io._checkpoint import read_tensors, read_training_record
 from torch6d.io._yaml import read_yaml
 from torch6d.learning._data import SimulatedTracks, Tracks
 from torch6d.learning._module import TrackingModule
 
 CHECKPOINT_NAME = "last.ckpt"
 _TRUSTED = re.compile(
-    r"(torch6d\.learning|lightning\.pytorch\.(callbacks|loggers|strategies)|torch\.optim(\.lr_scheduler)?)\.\w+"
+    r"(torch6d\.learning|lightning\.pytorch\.(callbacks|loggers|profilers|strategies)|torch\.optim)(\.\w+)+"
 )
+_FREE_TEXT = "_dir", "dirpath", "filename", "name", "_suffix", "prefix", "comment", "monitor", "version"
+_OUR_LOGS = {"name": "tensorboard", "version": ""}
 _SECTIONS = "model", "data", "trainer", "optimizer", "lr_scheduler"
 
 
@@ -34,7 +37,13 @@ class _SafeCheckpoints(TorchCheckpointIO):
         write_archive(path, checkpoint)
 
     def load_checkpoint(self, path: Any, *_: Any, **__: Any) -> dict[str, Any]:
-        return read_checkpoint(path)
+        return read_tensors(path)  # spawned processes hand their weights back this way too
+
+
+def _is_trusted(name: str) -> bool:
+    """A module's imports are its attributes too, so the class itself must be at home there."""
+    found = pydoc.locate(name) if _TRUSTED.fullmatch(name) else None
+    return isinstance(found, type) and bool(_TRUSTED.fullmatch(f"{found.__module__}.{found.__name__}"))
 
 
 def _refuse_foreign_code(path: Path, value: Any, key: str, builds_objects: bool) -> None:
@@ -46,10 +55,9 @@ def _refuse_foreign_code(path: Path, value: Any, key: str, builds_objects: bool)
         for child in value:
             _refuse_foreign_code(path, child, key, builds_objects)
     elif isinstance(value, str) and (key.endswith("class_path") or builds_objects):
-        is_place = key.endswith(("_dir", "dirpath", "filename", "name"))
+        is_place = key.endswith(_FREE_TEXT)
         if not is_place and (
-            "Lambda" in value
-            or (re.search(r"[A-Za-z_]\.[A-Za-z_]|[{\n]", value) and not _TRUSTED.fullmatch(value))
+            "Lambda" in value or (re.search(r"[A-Za-z_]\.[A-Za-z_]|[{\n]", value) and not _is_trusted(value))
         ):
             raise FileError(
                 path,
@@ -58,7 +66,7 @@ def _refuse_foreign_code(path: Path, value: Any, key: str, builds_objects: bool)
 
 
 def _read_config(path: Path) -> dict[str, Any]:
-    config = read_yaml(path)[0]
+    config = {key: value for key, value in read_yaml(path)[0].items() if value is not None}
     for key, value in config.items():
         if key not in (*_SECTIONS, "seed_everything", "ckpt_path"):
             raise FileError(
@@ -68,6 +76,10 @@ def _read_config(path: Path) -> dict[str, Any]:
         if key in _SECTIONS and not isinstance(value, dict):
             raise FileError(path, f"{key} must hold keys with values")
     _refuse_foreign_code(path, config, "", False)
+    # A saved configuration names its own run's folder, which a new run must leave alone.
+    logger = config.get("trainer", {}).get("logger")
+    if isinstance(logger, dict) and logger.get("init_args", {}).items() >= _OUR_LOGS.items():
+        logger["init_args"].pop("save_dir", None)
     return config
 
 
@@ -79,7 +91,7 @@ class _Command(LightningCLI):
             "filename": Path(CHECKPOINT_NAME).stem,
             "enable_version_counter": False,
         }
-        logger = {"save_dir": str(out), "name": "tensorboard", "version": "", "default_hp_metric": False}
+        logger = {"save_dir": str(out), "default_hp_metric": False, **_OUR_LOGS}
 
         super().__init__(
             TrackingModule,
@@ -130,11 +142,16 @@ def fit(
         except (ArgumentError, MisconfigurationException) as error:
             raise ValueError(f"{config_file or 'the options'}: {error}") from None
         checkpoint = str(out / CHECKPOINT_NAME) if resume else command.config["ckpt_path"]
-        if checkpoint and read_checkpoint(checkpoint)["torch6d"]["settings"] != command.model.model.settings:
+        if checkpoint and read_training_record(checkpoint)["settings"] != command.model.model.settings:
             raise FileError(
                 checkpoint,
                 "was trained with other model settings; resume with the configuration that made it",
             )
         command.trainer.strategy.checkpoint_io = _SafeCheckpoints()
-        command.trainer.fit(command.model, datamodule=command.datamodule, ckpt_path=checkpoint)
+        try:
+            command.trainer.fit(command.model, datamodule=command.datamodule, ckpt_path=checkpoint)
+        except MisconfigurationException as error:
+            raise ValueError(f"{config_file or 'the options'}: {error}") from None
+    if command.trainer.checkpoint_callback and not command.model.history and (out / CHECKPOINT_NAME).exists():
+        command.model.history = read_training_record(out / CHECKPOINT_NAME)["history"]  # of spawned processes
     return command.model, command.trainer.is_global_zero

@@ -14,6 +14,7 @@ from torch6d.filters._layers import augmented
 from torch6d.io._checkpoint import NoiseModel
 from torch6d.learning._data import Batch
 from torch6d.learning._losses import geodesic_loss, innovation_nll, pose_nll
+from torch6d.learning._schedule import FallingRate
 from torch6d.learning._windows import windows
 from torch6d.lie._boundary import unwrap
 from torch6d.radio import ChannelMeasurement
@@ -36,7 +37,8 @@ class TrackingModule(lightning.LightningModule):
         update: fusion iterates; the error-state update linearises once.
         loss: ``"innovation"`` needs no ground truth.
         window: steps that gradients flow back through; by default all.
-        learning_rate: Adam's, on logarithms of standard deviations. It falls to zero along a cosine.
+        learning_rate: Adam's, on logarithms of standard deviations. It falls along a cosine, and never rises.
+        full_calibration: whether the calibration has values for each axis, and correlations.
     """
 
     def __init__(
@@ -51,13 +53,20 @@ class TrackingModule(lightning.LightningModule):
         loss: Literal["pose_nll", "geodesic", "innovation"] = "pose_nll",
         window: int | None = None,
         learning_rate: float = 0.2,
+        full_calibration: bool = False,
     ) -> None:
         super().__init__()
         self.save_hyperparameters()
         check_choice("update", update, ("error_state", "fusion"))
         check_choice("loss", loss, ("pose_nll", "geodesic", "innovation"))
         self.model = NoiseModel(
-            motion, process_std, full=full, planar=planar, clock=clock, calibration=calibration
+            motion,
+            process_std,
+            full=full,
+            planar=planar,
+            clock=clock,
+            calibration=calibration,
+            full_calibration=full_calibration,
         )
         self.iterates, self.loss_name = update == "fusion", loss
         self.window = None if window is None else check_count("window", window)
@@ -166,9 +175,7 @@ class TrackingModule(lightning.LightningModule):
 
     def configure_optimizers(self) -> Any:
         optimizer = torch.optim.Adam(self.parameters(), self.learning_rate, betas=(0.7, 0.9))
-        schedule = torch.optim.lr_scheduler.CosineAnnealingLR(
-            optimizer, max(1, int(self.trainer.estimated_stepping_batches))
-        )
+        schedule = FallingRate(optimizer, self.trainer.estimated_stepping_batches)
         return {"optimizer": optimizer, "lr_scheduler": {"scheduler": schedule, "interval": "step"}}
 
     def configure_gradient_clipping(

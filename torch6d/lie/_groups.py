@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from types import ModuleType
+from typing import Any
 
 import pypose as pp
 import torch
@@ -94,7 +95,7 @@ def pose_error(estimate: pp.LieTensor, truth: pp.LieTensor) -> Tensor:
 
 
 def pose_from_euler(
-    position: Tensor | Sequence[float], yaw_pitch_roll: Tensor | Sequence[float] = (0.0, 0.0, 0.0)
+    position: Tensor | Sequence[Any], yaw_pitch_roll: Tensor | Sequence[Any] = (0.0, 0.0, 0.0)
 ) -> pp.LieTensor:
     """An SE3 from a position ``[..., 3]`` (m) and angles ``[..., 3]`` (rad), with ``R = Rz·Ry·Rx``."""
     given = [value for value in (position, yaw_pitch_roll) if isinstance(value, Tensor)]

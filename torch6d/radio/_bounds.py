@@ -1,6 +1,6 @@
 """The intrinsic and the constrained Cramér-Rao bound."""
 
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import pypose as pp
 import torch
@@ -29,7 +29,7 @@ from torch6d.radio._information import (
     mask_links,
     pose_information,
 )
-from torch6d.radio._scene import Scene
+from torch6d.radio._scene import Scene, SceneLayer
 from torch6d.radio._signal import checked_links
 
 
@@ -86,14 +86,16 @@ class Bound(Record):
         return _root_sum(diagonal(self.covariance)[..., 3:])
 
 
-class ICRB(nn.Module):
+class ICRB(SceneLayer):
     """The intrinsic Cramér-Rao bound of a snapshot: ``(Σ Jᵀ F J)⁻¹`` over the anchors, in the body frame.
 
-    It is differentiable in the pose, the beams, and the scene's anchor poses and power.
+    It is differentiable in the pose, the beams, and the scene's anchor poses and power. Those of them that are
+    ``lie.Poses``, parameters or modules are among its own parameters.
 
     Args:
         scene: the radio set-up.
         clock_bias: whether all ranges share an unknown offset.
+        beams: those to use where a call gives none, such as ``learning.LearnableBeams``.
 
     Example:
         >>> import torch6d as t6
@@ -103,17 +105,25 @@ class ICRB(nn.Module):
         torch.Size([8])
     """
 
-    def __init__(self, scene: Scene, *, clock_bias: bool = False) -> None:
+    def __init__(
+        self, scene: Scene, *, clock_bias: bool = False, beams: Beams | nn.Module | None = None
+    ) -> None:
         super().__init__()
         if not isinstance(scene, Scene):
             raise TypeError(f"scene must be a torch6d.Scene, got {type(scene).__name__}")
         self.scene = scene
-        self.clock_bias = clock_bias
+        self.clock_bias, self.beams = clock_bias, beams
+
+    def _beams(self, beams: Beams | nn.Module | None) -> Any:
+        beams = getattr(self, "beams", None) if beams is None else beams
+        return beams() if isinstance(beams, nn.Module) else beams
 
     @full_precision
-    def forward(self, pose: pp.LieTensor, beams: Beams, *, valid: Tensor | None = None) -> Bound:
+    def forward(
+        self, pose: pp.LieTensor, beams: Beams | nn.Module | None = None, *, valid: Tensor | None = None
+    ) -> Bound:
         """The bound at poses ``[...]``; ``valid`` ``[..., anchor]`` is false for blocked anchors."""
-        path, information = checked_information(self.scene, pose, beams)
+        path, information = checked_information(self.scene, pose, self._beams(beams))
         return Bound._of(chain(link_jacobian(path), mask_links(information, valid), self.clock_bias))
 
     @full_precision

@@ -1,10 +1,11 @@
 """Chi-square gates and robust losses."""
 
+import math
 from collections.abc import Sequence
 from functools import cache
 
 import torch
-from scipy.special import chdtri
+from scipy.special import betaln, chdtri
 from torch import Tensor
 
 from torch6d._checks import constant_when_compiled
@@ -13,9 +14,10 @@ LOSSES = ("none", "huber", "cauchy")
 # Within this share of Gaussian errors a robust loss is exactly quadratic, and costs no efficiency.
 CORE_LEVEL = 0.99
 _UNREACHABLE = 1e30
-# Of the errors beyond a gate, the share that is over x times as far out is x to the minus this. Outliers span
-# decades, and a tail so heavy lets them say next to nothing of the noise.
-TAIL_INDEX = 0.3
+# The likelihood takes this share of the measurements as outliers. On each axis their errors follow Student's t, with
+# this few degrees of freedom and this squared width. They span decades, and then say next to nothing of the noise.
+OUTLIER_SHARE, _TAIL_DOF, _TAIL_WIDTH = 0.01, 0.3, 0.3
+_TAIL_COST = math.log(_TAIL_WIDTH) + 2 * float(betaln(0.5, _TAIL_DOF / 2))
 
 
 @cache
@@ -38,12 +40,14 @@ def limit_for(limits: Sequence[float | Tensor], dof: Tensor) -> Tensor:
     return limit
 
 
-def tail_loss(squared: Tensor, limit: Tensor, dof: Tensor) -> Tensor:
-    """What stands for a squared error beyond the gate's ``limit``.
+def outlier_cost(spread: Tensor, values: Tensor, log_det_information: Tensor, dof: Tensor) -> Tensor:
+    """−2 log-likelihood of rejected ``values`` ``[..., n]`` of unit noise, for a prediction of this ``spread``.
 
-    It must go on rising: were it flat, the density would have no finite mass, and rejecting would pay.
+    It is a density, so rejecting never pays; and each axis has its own tail, so no outlier bends the others' noise.
     """
-    return limit + (dof + TAIL_INDEX) * (squared / limit).clamp(min=1).log()
+    variance = 1 + spread.diagonal(dim1=-2, dim2=-1)
+    tails = (1 + _TAIL_DOF) * (1 + values.square() / (_TAIL_WIDTH * variance)).log() + variance.log()
+    return tails.sum(-1) - log_det_information + dof * _TAIL_COST - 2 * math.log(OUTLIER_SHARE)
 
 
 def robust_loss(kind: str, squared: Tensor, core: Tensor) -> tuple[Tensor, Tensor]:

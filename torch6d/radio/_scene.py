@@ -2,18 +2,19 @@
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import KW_ONLY, dataclass, replace
+from dataclasses import KW_ONLY, dataclass, fields, replace
 from functools import cached_property
 from typing import Any
 
 import pypose as pp
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 from torch.nn.utils.rnn import pad_sequence
 
 from torch6d._checks import check_count, check_positive, check_real, require_finite, require_pose
 from torch6d._limits import MAX_ELEMENTS
-from torch6d.lie import pose_from_euler
+from torch6d._options import Configurable
+from torch6d.lie import Poses, pose_from_euler
 from torch6d.lie._boundary import check_pose
 
 SPEED_OF_LIGHT = 299_792_458.0
@@ -29,12 +30,25 @@ def planar_array(ny: int, nz: int, *, carrier_hz: float = 30e9, spacing_waveleng
     return spacing * torch.cartesian_prod(y.new_zeros(1), y, z)
 
 
+class _Current:
+    """A field that gives a ``Poses`` module's present value."""
+
+    def __get__(self, scene: Any, owner: Any = None) -> pp.LieTensor:
+        if scene is None:
+            return self
+        poses = vars(scene)["anchor_poses"]
+        return poses() if isinstance(poses, Poses) else poses
+
+    def __set__(self, scene: Any, poses: pp.LieTensor | Poses) -> None:
+        vars(scene)["anchor_poses"] = poses
+
+
 @dataclass(frozen=True, eq=False)
 class Scene:
     """A radio set-up. Its tensors may require gradients; they are cast to each call's dtype and device.
 
     Args:
-        anchor_poses: ``pypose.SE3`` ``[..., anchor]``, array to world.
+        anchor_poses: ``pypose.SE3`` ``[..., anchor]``, array to world, or ``lie.Poses`` to learn them.
         anchor_elements: element positions ``[element, 3]`` (m) in the array's frame, or one such tensor for
             each anchor. Beams are as long as the largest array; surplus weights are ignored.
         device_elements: the same, for the device.
@@ -95,13 +109,15 @@ class Scene:
 
     def replace(self, **changes: Any) -> "Scene":
         """A copy with some fields changed. Element positions stay as they are, whatever the carrier."""
-        return replace(self, **changes)
+        return replace(self, **{"anchor_poses": vars(self)["anchor_poses"], **changes})
 
     def to(self, device: torch.device | str) -> "Scene":
         """A copy on another device, which saves a transfer in every call."""
         power = self.power_dbm.to(device) if isinstance(self.power_dbm, Tensor) else self.power_dbm
         return self.replace(
-            anchor_poses=self.anchor_poses.to(device),
+            anchor_poses=poses
+            if isinstance(poses := vars(self)["anchor_poses"], Poses)
+            else poses.to(device),
             anchor_elements=[layout.to(device) for layout in self._layouts],
             device_elements=self.device_elements.to(device),
             power_dbm=power,
@@ -144,3 +160,29 @@ class Scene:
         power = self.power_dbm
         power = power.to(like.device, like.dtype) if isinstance(power, Tensor) else like.new_full((), power)
         return 10 ** ((power[..., None] - 30) / 20) / math.sqrt(self.subcarriers)
+
+
+Scene.anchor_poses = _Current()
+
+
+class SceneLayer(Configurable):
+    """A layer with a ``scene``. Whatever of that can be learned is among its parameters, and in its state."""
+
+    scene: Scene
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        super().__setattr__(name, value)
+        if name != "scene" or not isinstance(value, Scene):
+            return
+        self._modules.pop("learned", None)
+        learned, poses = nn.Module(), vars(value)["anchor_poses"]
+        if isinstance(poses, Poses | nn.Parameter):
+            learned.anchor_poses = poses if isinstance(poses, Poses) else Poses(poses)
+        parts = {field.name: vars(value)[field.name] for field in fields(value)[1:]}
+        if not isinstance(value.anchor_elements, Tensor):
+            parts |= {f"anchor_elements_{index}": layout for index, layout in enumerate(value._layouts)}
+        for key, part in parts.items():
+            if isinstance(part, nn.Parameter | nn.Module):
+                setattr(learned, key, part)
+        if learned._modules or learned._parameters:
+            self.learned = learned

@@ -111,7 +111,7 @@ class Device:
         )
 
     def likelihood(self, diagnostics: Diagnostics, rows: Tensor) -> Tensor:
-        found = log_likelihood(diagnostics, self.dof, self.options.gate, self.survey.has_candidates)
+        found = log_likelihood(diagnostics, self.survey.has_candidates)
         return found - FREE_CLOCK_COST * len(self.recording.time_ns) * settings.has_free_clock(rows)
 
     def scores(self, rows: Tensor, priors: Belief) -> Tensor:

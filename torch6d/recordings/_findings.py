@@ -284,7 +284,11 @@ def _observability(seen: Evidence) -> Iterator[Finding]:
             f"{what} unknown: nothing in the file measures it, and the covariances say so.",
         )
     if (count := int(device.dof.sum())) < _LEAST_NUMBERS:
-        yield Finding("too-short", f"The file holds {count} numbers, too few to find the noise or check the fit.", "doubtful")
+        yield Finding(
+            "too-short",
+            f"The file holds {count} numbers, too few to find the noise or check the fit.",
+            "doubtful",
+        )
     if seen.redundancy <= 0 or device.survey.links == 1:
         message = (
             "No measurement is left over to check the others, so a wrong anchor, unit or convention "

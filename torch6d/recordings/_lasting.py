@@ -141,11 +141,16 @@ def _error_draws(
             )
 
 
+def as_parameters(values: Tensor) -> Tensor:
+    """A file's five columns as a measurement's seven."""
+    distance, *angles = values.nan_to_num().unbind(-1)
+    ends = direction_from_angles(*angles[:2]), direction_from_angles(*angles[2:])
+    return torch.cat([distance[..., None], *ends], -1)
+
+
 def _parameters(values: Tensor, errors: Tensor) -> Tensor:
     errors[..., AZIMUTHS] /= values[..., ELEVATIONS].cos().nan_to_num(1.0).abs().clamp(min=0.1)
-    distance, *angles = (values + errors).nan_to_num().unbind(-1)
-    ends = direction_from_angles(*angles[:2]), direction_from_angles(*angles[2:])
-    return torch.cat([distance[..., None], *ends], -1)[..., None, :]
+    return as_parameters(values + errors)[..., None, :]
 
 
 def spread_by(

@@ -2,12 +2,10 @@
 
 import math
 
-import torch
-from scipy.special import gammaln
 from torch import Tensor
 
 from torch6d.filters import Diagnostics
-from torch6d.radio._robust import TAIL_INDEX, chi_square_limits
+from torch6d.radio._robust import OUTLIER_SHARE
 
 # Log-likelihood that a track pays for a restart, and among candidates for a link that contradicts it.
 _RESTART_COST, _CONTRADICTION_COST = 10.0, math.log(100)
@@ -26,15 +24,8 @@ def of_links(diagnostics: Diagnostics) -> Diagnostics:
     )
 
 
-def _tail_masses(gate: float) -> Tensor:
-    """The logarithm of the mass that the update's likelihood has beyond the gate, by degrees of freedom."""
-    dof, limit = torch.arange(8, dtype=torch.float64).clamp(min=1), torch.tensor(chi_square_limits(gate))
-    sphere = math.log(2) - dof / 2 * math.log(2) - torch.from_numpy(gammaln(dof.numpy() / 2))
-    return sphere + (dof * limit.log() - limit) / 2 - math.log(TAIL_INDEX)
-
-
-def log_likelihood(diagnostics: Diagnostics, dof: Tensor, gate: float, has_candidates: bool) -> Tensor:
-    """Of tracks ``[...]``, whose links have ``dof`` ``[T, link]``.
+def log_likelihood(diagnostics: Diagnostics, has_candidates: bool) -> Tensor:
+    """Of tracks ``[...]``.
 
     A link is an outlier with a probability that is fitted. It then lies in a heavy tail beyond the gate, or among
     candidates is one more of the clutter. Either is a density like any other, so a track pays for what it rejects.
@@ -46,7 +37,7 @@ def log_likelihood(diagnostics: Diagnostics, dof: Tensor, gate: float, has_candi
     if has_candidates:
         total = total - _CONTRADICTION_COST * report.contradicts.sum((-2, -1))
     else:
-        total = total - (report.rejected * _tail_masses(gate)[dof]).sum((-2, -1))
+        total = total - rejected * math.log(OUTLIER_SHARE)
     if "restarted" in report._fields:
         total = total - _RESTART_COST * report.restarted.sum(-1)
     return total

@@ -28,6 +28,7 @@ class Options:
     smooth: bool = False
     learned: Any = None  # a NoiseModel whose constant-velocity and clock noise hold
     calibration: Any = None
+    site: Any = None  # a calibrated ``Site``
     device: str = "cpu"
 
     @property

@@ -28,7 +28,7 @@ from torch6d.recordings._steps import Stream, covered
 from torch6d.recordings._verdict import Finding, Verdict
 from torch6d.recordings._words import model_in_words
 
-_PATIENCES = 5, 2
+_PATIENCES, _PATTERN_PASSES = (5, 2), 2
 # A stream carries a track through false alarms, so a restart is tried only if this share of the steps contradict it.
 _LOST_SHARE = 0.2
 
@@ -41,6 +41,18 @@ class Prepared(NamedTuple):
     @property
     def prior(self) -> Belief:
         return self.chosen.starts.priors(self.chosen.row[None])[0]
+
+
+def filtered_poses(device: Device, chosen: Chosen) -> Tensor:
+    """``[T, 7]``."""
+    row, steps = chosen.row, device.steps
+    with unchecked():
+        inputs = Inputs(device.measurement(row), steps.increments, steps.dt)
+        return (
+            run(device.tracker(row), chosen.starts.priors(row[None]), inputs)
+            .track._pose[0, steps.is_epoch]
+            .cpu()
+        )
 
 
 def prepare(recording: Recording, options: Options, stream: Stream | None) -> Prepared:
@@ -56,12 +68,19 @@ def prepare(recording: Recording, options: Options, stream: Stream | None) -> Pr
     check_reflections(recording, options)
     notes: list[str] = []
     first = int(recording.time_ns[0])
+    site = options.site
     if stream is not None:
+        stream = site.corrected_stream(stream) if site else stream
         recording = recording._at(covered(recording.time_ns, stream, notes))
     if not recording._values.isfinite().any():
         raise ValueError("a track needs ranges or angles; range rates alone do not give a position")
-    device = Device(recording, stream, options, survey(recording))
-    chosen = choose_model(device, (int(recording.time_ns[0]) - first) / 1e9)
+    read, wait = site.corrected(recording) if site else recording, (int(recording.time_ns[0]) - first) / 1e9
+    device = Device(read, stream, options, survey(read))
+    chosen = choose_model(device, wait)
+    if site and site.has_patterns:  # these need the bearings, and so a first track
+        for _ in range(_PATTERN_PASSES):
+            device = device.on(site.corrected(recording, filtered_poses(device, chosen)))
+        chosen = choose_model(device, wait)
     if (seen := float(chosen.searched.recording.dt.sum())) < 0.9 * float(recording.dt.sum()):
         notes.append(f"The model and the noise are chosen from the first {seen:.0f} s.")
     return Prepared(device, chosen, notes)
@@ -147,6 +166,12 @@ def _judge(one: Prepared, result: DeviceTrack, row: Tensor, states: dict[str, Te
     )
     left = (residuals.values - link_offsets(recording, states)).where(residuals.used[..., None], torch.nan)
     lasting, rivals = lasting_errors(device, left, redundancy), rivalry(chosen, recording.time_ns)
+    if site := device.options.site:  # a truth shows what no residual does
+        ranges, angles = (
+            own if own.std >= known.lasting_std else own._replace(std=known.lasting_std, time=known.time)
+            for own, known in zip(lasting, site.noise, strict=True)
+        )
+        lasting = ranges, angles
     if any(part.std for part in lasting):
         result._widen(*spread_by(device, chosen.row, one.prior, track, *lasting))
     result._widen(rivals.spread + unmeasured_axes(device, row, track))

@@ -1,6 +1,7 @@
 """Chooses the model for a file of paths: its start, its motion, and which offsets it has."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import torch
@@ -44,7 +45,7 @@ _USUAL_SCALE, _MOST_ANGLE_BIAS = 0.03, 0.1
 # The log-likelihood that a further state must gain; and that for each measurement, since no model is exact. Errors
 # that last make any state look useful, so among those it must explain a quarter of the variance.
 _STATE_COST, _COST_IF_WHITE, _COST_IF_LASTING = 5.0, 0.01, 0.13
-_USUAL_RISE = 1.5  # m, from a device to its anchor
+_USUAL_RISE, _CALIBRATED_HEIGHT_STD = 1.5, 0.02  # m; the first is from a device to its anchor
 _FEW_STARTS, _MOST_HEADINGS, _MOST_HEADING_ROUNDS, _SAME_HEADING = 4, 8, 6, 0.2
 # From this many measurements on, a state that gained nothing is not tried again.
 _MANY, _MOST_CHANGES = 3000, 6
@@ -162,12 +163,18 @@ class _Selection:
             self.starts = given_start(options, wait)
         self.in_play = list(range(1, len(self.starts) + 1))
         floors = {RANGE: survey.ranges.floor, ANGLE: survey.angles.floor}
+        if options.site:
+            floors = {
+                group: max(floors[group], known.std)
+                for group, known in zip(floors, options.site.noise, strict=True)
+            }
         self.given = [
             group for name, group in device.sensors.items() if getattr(options, name, None) is not None
         ]
         # A state's worth shows only at the noise that it leaves, so the user's noise is put back afterwards.
         held = self.given if survey.has_candidates or not _can_show_offsets(device) else []
         sensors = {group: floors.get(group, 0.0) for group in device.sensors.values() if group not in held}
+        self.floors = floors
         self.noise = NoiseChoice(
             lambda rows: searched.scores(rows, self.starts.priors(rows)),
             options,
@@ -213,7 +220,9 @@ class _Selection:
         changes: dict[Group, float] = {
             LEVEL: 1 if options.planar or (options.planar is None and options.motion != "imu") else OFF
         }
-        changes |= {group: 3 * float(row[group]) for group in self.noise.sensors}
+        changes |= {
+            group: max(3 * float(row[group]), self.floors.get(group, 0)) for group in self.noise.sensors
+        }
         if options.motion is None and not survey.sees_orientation and options.turn_std is None:
             row = settings.with_motion(row, "world")
         if settings.motion_of(row) == "world" and not survey.sees_orientation:
@@ -361,6 +370,15 @@ class _Selection:
             self.starts = self.starts.plus(mirrored, self.starts.std[settings.index_of(row[None], START)])
             rows = torch.cat([rows, changed(row, {START: len(self.starts), HEIGHT: 1})[None]])
         enough = self.search.score(row) - evidence
+        if self.options.site and self.options.site.height is not None and is_on(row, LEVEL):
+            pose, std = self.starts.poses(row[None]), self.starts.std[settings.index_of(row[None], START)]
+            pose[:, 2], std[:, 2] = self.options.site.height, _CALIBRATED_HEIGHT_STD
+            self.starts = self.starts.plus(pose, std)
+            if self.search.score(
+                known := changed(row, {START: len(self.starts), HEIGHT: 1})
+            ) >= enough - self.margin(row):
+                self.starts, self.in_play = replace(self.starts, heights=()), [len(self.starts)]
+                return known
         if self.search.score(rows[0]) >= enough or not _can_show_offsets(self.device):
             return rows[0]
         lower = rows[self.starts.poses(rows)[:, 2] < heights[0]]
@@ -404,10 +422,12 @@ class _Selection:
         margin = self.margin(row)
         temperature = max(2.0, margin / 10)
         score, first, row = self.search.score(row), row, self._lower_if_as_good(row, 3 * temperature)
-        rivals = torch.cat([self._other_starts(row), first[None]])
+        rivals = torch.cat([self._other_starts(row), *[first[None]] * bool(self.starts.heights)])
         weights = ((self.search.scores(rivals) - self.search.score(row)) / temperature).clamp(max=0).exp()
         if self.starts.heights and not _can_show_offsets(self.device):
-            rises = (self.starts.poses(rivals)[:, 2] - self.starts.heights[0]) / self.starts.std[0, 2].clamp(min=_USUAL_RISE)
+            rises = (self.starts.poses(rivals)[:, 2] - self.starts.heights[0]) / self.starts.std[0, 2].clamp(
+                min=_USUAL_RISE
+            )
             weights = (-rises.abs()).exp()
         return Chosen(self._widened(row), self.starts, self.device, score, margin, rivals, weights)
 

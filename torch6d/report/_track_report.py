@@ -20,7 +20,7 @@ from torch6d.simulation._statistics import Errors
 
 _LINK_COLORS = {"used": "#009e73", "reflections alone": "#56b4e9", "rejected": "#d55e00"}
 _TRACKS = {"error_state": "filtered", "smoother": "smoothed"}
-_FIGURES = {
+FIGURES = {
     "position_rmse_m": ("position RMSE (m)", 1),
     "horizontal_rmse_m": ("horizontal RMSE (m)", 1),
     "position_median_m": ("position, median (m)", 1),
@@ -108,7 +108,7 @@ def _noise_table(noise: dict[str, Any]) -> Table:
 def _error_table(estimators: dict[str, dict[str, float]]) -> Table:
     rows = [
         [label, *[number(figures[key] * factor) for figures in estimators.values()]]
-        for key, (label, factor) in _FIGURES.items()
+        for key, (label, factor) in FIGURES.items()
         if not math.isnan(estimators["error_state"][key])
     ]
     caption = (

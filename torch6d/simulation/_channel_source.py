@@ -134,7 +134,7 @@ def channel_trackers(
         errors[name] = Errors.of_track(track, motion.truth)
     errors["smoother"] = Errors.of_track(tracker.smooth(track, motion.increments, dt=motion.dt), motion.truth)
     backend = tracker.choose_backend(motion.prior, measured, motion.increments, dt=motion.dt).backend
-    return Outcome(errors, {}, track._pose[0].clone(), backend)
+    return Outcome(errors, {}, track._pose[0].clone(), backend, (motion, measured))
 
 
 def evaluate_channels(scenario: Scenario, streams: Streams, learned: Learned | None) -> Outcome:

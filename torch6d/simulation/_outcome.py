@@ -1,6 +1,6 @@
 """What one chunk of runs gives, whatever the source of its measurements."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from torch import Tensor
 
@@ -15,6 +15,7 @@ class Outcome(NamedTuple):
     bounds: dict[str, Errors]
     example: Tensor  # [T, 7], the first run's track
     backend: str
+    inputs: Any = None  # the runs' ``Motion``, and the measurements that our trackers got
 
 
 def snapshot_errors(poses: Tensor, information: Tensor, truth: Tensor, defined: Tensor) -> Errors:

@@ -34,4 +34,4 @@ def evaluate_poses(scenario: Scenario, streams: Streams, learned: Learned | None
         "posterior": motion.posterior_bound(ErrorStateUpdate(), exact),
         "snapshot": snapshot_bound(information),
     }
-    return Outcome({**errors, "smoother": smoothed}, bounds, example, backend)
+    return Outcome({**errors, "smoother": smoothed}, bounds, example, backend, (motion, measured))

@@ -1,7 +1,7 @@
 """Monte Carlo studies, in chunks of runs."""
 
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import reduce
 from pathlib import Path
@@ -13,17 +13,18 @@ from torch import distributed
 
 from torch6d._checks import check_choice, check_count
 from torch6d._limits import MAX_RUNS
-from torch6d.filters import ConstantVelocity
+from torch6d.filters import Belief, ConstantVelocity
 from torch6d.io._text import PathLike
 from torch6d.lie._boundary import strip, wrap
 from torch6d.simulation._channel_source import evaluate_channels
 from torch6d.simulation._iq_source import evaluate_iq
+from torch6d.simulation._outcome import Outcome
 from torch6d.simulation._pose_source import evaluate_poses
 from torch6d.simulation._random import Streams
 from torch6d.simulation._runs import Learned
 from torch6d.simulation._saved_study import load_state, save_state, state_file
 from torch6d.simulation._scenario import Scenario
-from torch6d.simulation._statistics import Statistics
+from torch6d.simulation._statistics import Errors, Statistics
 
 # Each source's routine, and how many steps of it are held in memory at once.
 _SOURCES = {
@@ -86,6 +87,21 @@ def _from_every_process(study: Study | None) -> list[Study]:
     return [Study._from_state(state) for state in states if state]
 
 
+def _add_own(outcome: Outcome, trackers: Mapping[str, Callable[..., Belief]]) -> None:
+    motion, measured = outcome.inputs
+    for name, tracker in trackers.items():
+        if name in outcome.errors:
+            raise ValueError(
+                f"trackers has the name {name!r}, which is one of ours: {', '.join(outcome.errors)}"
+            )
+        track = tracker(motion.prior, measured, motion.increments, dt=motion.dt)
+        if not isinstance(track, Belief) or track.batch_shape != motion.clock.shape:
+            raise ValueError(
+                f"tracker {name!r} must give a Track or a Belief of batch shape {list(motion.clock.shape)}"
+            )
+        outcome.errors[name] = Errors.of_track(track, motion.truth)
+
+
 @torch.no_grad()
 def run_study(
     scenario: Scenario,
@@ -98,6 +114,7 @@ def run_study(
     chunk_runs: int | None = None,
     state_dir: PathLike | None = None,
     progress: Callable[[int], None] | None = None,
+    trackers: Mapping[str, Callable[..., Belief]] | None = None,
 ) -> Study:
     """Run every estimator on a scenario, in chunks.
 
@@ -110,6 +127,8 @@ def run_study(
         chunk_runs: how many runs a process holds in memory at once.
         state_dir: a folder that keeps the totals every few seconds. The same call then goes on from them.
         progress: is told how many runs are done.
+        trackers: your own by name, to stand beside ours. Each is called as a ``Tracker`` is, with what ours get:
+            ``tracker(prior, measurements, increments, dt=dt)``. For ``"iq"`` those are the estimated paths.
     """
     check_choice("source", source, list(_SOURCES))
     check_count("seed", seed, least=0)
@@ -122,7 +141,7 @@ def run_study(
     usual = max(1, min(steps // scenario.steps, -(-runs // ranks)))
     chunk = usual if chunk_runs is None else check_count("chunk_runs", chunk_runs)
     file = (
-        state_file(Path(state_dir), scenario, runs, source, seed, learned)
+        state_file(Path(state_dir), scenario, runs, source, seed, learned, *(trackers or {}).items())
         if state_dir and rank == 0
         else None
     )
@@ -136,6 +155,7 @@ def run_study(
         own, study = range(runs)[done + rank * chunk :][:chunk], None
         if own:
             outcome = evaluate(scenario, Streams(seed, own, device), learned)
+            _add_own(outcome, trackers or {})
             estimators, bounds = (
                 {name: Statistics._of(errors) for name, errors in part.items()} for part in outcome[:2]
             )

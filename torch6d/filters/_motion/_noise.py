@@ -1,5 +1,6 @@
 """A covariance that can be learned and stays positive."""
 
+import warnings
 from collections.abc import Sequence
 
 import torch
@@ -12,6 +13,17 @@ from torch6d._linalg import block_matrix, eye, sandwich
 def as_std(name: str, std: Tensor | Sequence[float], size: int | None, *, positive: bool = False) -> Tensor:
     std = check_real(name, std if isinstance(std, Tensor) else torch.tensor(std, dtype=torch.float64), size)
     if checking_values():
+        if (
+            std.ndim == 2
+            and len(std) == std.shape[1] > 2
+            and torch.allclose(std, std.mT)
+            and not (std == std[0]).all()
+        ):
+            warnings.warn(
+                f"{name} looks like a covariance matrix, but is taken as the standard deviations of {len(std)} tracks; "
+                "give its diagonal's root, or pass a covariance in an Increment",
+                stacklevel=4,
+            )
         require(name, std.isfinite() & (std >= 0), "must be finite and not negative")
         if positive:
             require(name, std > 0, "must be positive")

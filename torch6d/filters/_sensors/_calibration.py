@@ -1,7 +1,7 @@
 """A learnable correction to stated measurement noise."""
 
 from collections.abc import Sequence
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import torch
 from torch import Tensor
@@ -20,7 +20,7 @@ from torch6d._linalg import (
 from torch6d._options import Configurable
 from torch6d._record import pad_right
 from torch6d.filters._measurement import PoseMeasurement
-from torch6d.filters._motion._noise import Noise
+from torch6d.filters._motion._noise import Noise, as_std
 from torch6d.radio import ChannelMeasurement
 from torch6d.radio._kinds import CHANNEL_BLOCKS
 
@@ -38,9 +38,11 @@ class Calibration(Configurable):
             departure and arrival.
         scale: the factors on the standard deviations; by default 1.
         floor: the standard deviations (m, rad) that are added; by default 0.01 m and 0.001 rad.
+        full: whether each of the six or seven axes has its own scale and floor, and the floor has correlations. So any
+            covariance can be learned.
     """
 
-    _FIXED = ("kind", "learnable")
+    _FIXED = ("kind", "learnable", "full")
     kind: str
 
     def __init__(
@@ -50,13 +52,37 @@ class Calibration(Configurable):
         scale: Sequence[float] | None = None,
         floor: Sequence[float] | None = None,
         learnable: bool = True,
+        full: bool = False,
     ) -> None:
         super().__init__()
         vars(self)["kind"] = check_choice("kind", kind, list(_KINDS))
         self._blocks, usual_floor = _KINDS[kind]
-        size = len(self._blocks)
-        self.scaling = Noise("scale", [1.0] * size if scale is None else scale, size, learnable)
-        self.flooring = Noise("floor", usual_floor if floor is None else floor, size, learnable)
+        values: list[Any] = [
+            [1.0] * len(self._blocks) if scale is None else scale,
+            usual_floor if floor is None else floor,
+        ]
+        size = sum(self._blocks) if full else len(self._blocks)
+        if full:
+            values = [
+                self._on_axes(as_std(name, each, None))
+                for name, each in zip(("scale", "floor"), values, strict=True)
+            ]
+        self.scaling = Noise("scale", values[0], size, learnable)
+        self.flooring = Noise("floor", values[1], size, learnable, full)
+
+    def _on_axes(self, values: Tensor) -> Tensor:
+        if len(values) != len(self._blocks):
+            return values
+        return torch.cat([value.expand(size) for value, size in zip(values, self._blocks, strict=True)])
+
+    @property
+    def full(self) -> bool:
+        return self.flooring.coupling is not None
+
+    @property
+    def floor_covariance(self) -> Tensor:
+        """``F²``, over the six or seven axes."""
+        return self.flooring.covariance if self.full else self._on_axes(self.floor).square().diag()
 
     @property
     def scale(self) -> Tensor:
@@ -79,16 +105,10 @@ class Calibration(Configurable):
         matrix = measurement._fields[form]
         if measurement.valid is not None:
             matrix = torch.where(pad_right(measurement.valid, 2), matrix, 0.0)
-        scale, floor = (
-            torch.cat(
-                [value.to(matrix).expand(size) for value, size in zip(values, self._blocks, strict=True)]
-            )
-            for values in (self.scale, self.floor)
-        )
+        scale, floor = self._on_axes(self.scale).to(matrix), self.floor_covariance.to(matrix)
         if form == "covariance":
-            return measurement._replace(covariance=matrix * outer(scale, scale) + torch.diag(floor**2))
+            return measurement._replace(covariance=matrix * outer(scale, scale) + floor)
         # Through a root, since rounding in a plain solve would give a singular matrix false directions.
         root = pivoted_root(symmetrize(matrix), block_scale(matrix, self._blocks)).root / scale[:, None]
-        floored = root * floor[:, None]
-        rows = whiten(cholesky(eye(len(scale), root) + floored.mT @ floored), root.mT)
+        rows = whiten(cholesky(eye(len(scale), root) + root.mT @ floor @ root), root.mT)
         return measurement._replace(information=rows.mT @ rows)

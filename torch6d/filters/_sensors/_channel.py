@@ -73,7 +73,7 @@ class ChannelUpdate(Update):
         narrowest_gate: for dense multipath. As the predicted range grows less certain than the measured
             one, as in an outage, the gate narrows, down to this share.
         clutter_density: the likelihood of a rejected link, for each measured dimension (1/m or 1/rad). By
-            default a heavy tail goes on from the gate's edge, so that rejecting links never pays.
+            default it has a heavy-tailed density, so that rejecting links never pays.
         loss: ``"none"``, ``"huber"`` or ``"cauchy"``. The robust ones are quadratic for 99% of Gaussian errors.
         max_iterations: how often to linearise and reweigh.
         tolerance: the length of a step (m and rad) at which a track stops iterating.

@@ -17,7 +17,6 @@ from torch6d._linalg import (
     pivoted_root,
     symmetrize,
 )
-from torch6d._options import Configurable
 from torch6d._record import pad_right
 from torch6d.filters._belief import Belief, Diagnostics, check_belief
 from torch6d.filters._core._linear import absorb_rows
@@ -30,6 +29,7 @@ from torch6d.radio._geometry import link, link_jacobian
 from torch6d.radio._information import gain_free_slopes, information_of_slopes
 from torch6d.radio._iq import check_iq
 from torch6d.radio._kinds import CHANNEL_BLOCKS
+from torch6d.radio._scene import SceneLayer
 from torch6d.radio._signal import beam_response_and_slopes, subcarrier_phases
 
 # Lock is lost when a delay holds this many standard deviations more energy than noise would …
@@ -38,7 +38,7 @@ _CLEAR_SIGMAS = 8.0
 _LOCKED_SHARE = 0.25
 
 
-class DirectUpdate(Configurable):
+class DirectUpdate(SceneLayer):
     """Gauss-Newton on the likelihood of an ``IQMeasurement`` around the prediction, with the gains concentrated out.
 
     It needs no detection, and so works below the power at which a snapshot fails. It models the direct path

@@ -12,7 +12,7 @@ from torch6d._linalg import LOG_2PI
 from torch6d._options import Check, optional
 from torch6d.filters._core._linear import innovation_size
 from torch6d.filters._core._step import Core
-from torch6d.radio._robust import CORE_LEVEL, LOSSES, chi_square_limits, limit_for, robust_loss, tail_loss
+from torch6d.radio._robust import CORE_LEVEL, LOSSES, chi_square_limits, limit_for, outlier_cost, robust_loss
 
 GATE_OPTIONS: dict[str, Check] = {
     "gate": optional(check_probability),
@@ -56,12 +56,11 @@ def _gate(
     rank: Tensor,
     limits: Sequence[Any],
 ) -> tuple[Tensor, ...]:
-    nis, log_gain = innovation_size(spread, values)
-    limit = limit_for(limits[0], rank)
-    rejected = nis > limit
+    nis = innovation_size(spread, values)[0]
+    rejected = nis > limit_for(limits[0], rank)
     used = (rank > 0) & ~rejected
     weight, scale, cost = weigh(loss, nis, rank, log_det, used, limits[1])
-    cost = torch.where(rejected, tail_loss(nis, limit, rank) + log_gain - log_det + rank * LOG_2PI, cost)
+    cost = torch.where(rejected, outlier_cost(spread, values, log_det, rank), cost)
     return rows * scale[..., None, None], values * scale[..., None], cost, rank * used, rejected, weight
 
 

@@ -28,7 +28,7 @@ from torch6d.filters._sensors._gate import weigh
 from torch6d.lie import _se3 as se3
 from torch6d.radio._kinds import CHANNEL_BLOCKS
 from torch6d.radio._residuals import clean_path, on_wrong_side, path_residual
-from torch6d.radio._robust import limit_for, tail_loss
+from torch6d.radio._robust import limit_for, outlier_cost
 
 # A candidate that is clearly longer than another pays this much of −2 log-likelihood: 2 log 100. It is not
 # infinite, because the shorter one may be a false alarm.
@@ -119,7 +119,8 @@ def assess(
 ) -> tuple[Fit, RangeSigns]:
     """``weight`` is the range's information; ``link`` is from ``Offsets.apply``, for states of this ``covariance``."""
     residual, jacobian, values, rows = _linearize(candidate, *link)
-    nis, log_gain = innovation_size(sandwich(rows, covariance), values)
+    predicted = sandwich(rows, covariance)
+    nis, log_gain = innovation_size(predicted, values)
     rank, spread = candidate.rank, dot(jacobian[..., 0, :], matvec(covariance, jacobian[..., 0, :]))
     volume, limit = log_gain - candidate.log_det + rank * LOG_2PI, limit_for(limits.gate, rank)
     narrowed = torch.maximum(limit - rank * (1 + spread * weight).log(), limit_for(limits.narrowest, rank))
@@ -128,7 +129,9 @@ def assess(
     )
     clutter = torch.zeros_like(rank) + limits.clutter_cost
     rejection_cost = torch.where(
-        clutter == torch.inf, tail_loss(nis, limit, rank) + volume, (clutter * rank).detach()
+        clutter == torch.inf,
+        outlier_cost(predicted, values, candidate.log_det, rank),
+        (clutter * rank).detach(),
     )
     wrong_side = on_wrong_side(candidate.parameters, candidate.kind, residual)
 
