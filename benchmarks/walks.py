@@ -1,15 +1,14 @@
-"""``torch6d track`` on simulated walks with gaps in the direct path: ``python -m benchmarks.walks``."""
+"""``python -m benchmarks.walks``: tracks simulated walks with gaps in the direct path, and times the reflections."""
 
-import contextlib
-import io
-import json
 import tempfile
 from pathlib import Path
+from typing import Any
 
+import click
 import numpy as np
 
 from examples.walk import write_walk
-from torch6d.cli import main as command
+from torch6d.recordings import track_file
 
 LONG = [(0, 8), (30, 5), (63, 8)]
 SHORT = {"gaps": [(0, 8), (22, 8)], "steps": 45, "turn_steps": 1}
@@ -21,40 +20,42 @@ WALKS: dict[str, dict] = {
     "45 steps with sharp turns and two gaps of 8": SHORT,
     "the same, cluttered": {**SHORT, "cluttered": True},
     "the same, cluttered and with new reflectors": {**SHORT, "cluttered": True, "persistent": False},
+    "rough, with gaps of 3, 4, 8 and 3": {"gaps": [(0, 3), (20, 4), (50, 8), (90, 3)], "rough": True},
 }
 
 
-def errors(folder: Path, seed: int, walk: dict, *more: str) -> list[float]:
+def figures(folder: Path, seed: int, walk: dict, **options: Any) -> list[float]:
+    """Position RMSE and horizontal NEES, of the filter and of any smoother. The rough walk is told no noise."""
     start = write_walk(folder, seed, faces_ahead=seed % 2 == 0, **walk)
-    files = (
-        folder / "paths.csv",
-        "--anchors",
-        folder / "anchors.csv",
-        "--truth",
-        folder / "truth.tum",
-        "--out",
-        folder,
-    )
-    options = "--planar", "--range-std", 0.15, "--angle-std-deg", 3, *more, "--initial-pose", *start
-    with contextlib.redirect_stdout(io.StringIO()):
-        command(["track", *map(str, (*files, *options))], standalone_mode=False)
+    options |= {} if walk.get("rough") else {"range_std": 0.15, "angle_std_deg": 3}
+    files = folder / "paths.csv", folder / "anchors.csv"
+    found = track_file(*files, truth=folder / "truth.tum", planar=True, initial_pose=start, **options)
     return [
-        found["position_rmse_m"]
-        for found in json.loads((folder / "metrics.json").read_text())["estimators"].values()
+        errors[name] for errors in found.errors.values() for name in ("position_rmse_m", "horizontal_nees")
     ]
 
 
-def row(folder: Path, seed: int, walk: dict) -> list[float]:
-    return errors(folder, seed, walk, "--smooth") + errors(folder, seed, walk, "--reflections", "ignore")
+@click.command()
+@click.argument("rows", nargs=-1, type=click.IntRange(0, len(WALKS) - 1))
+@click.option("--first-seed", default=100)
+@click.option("--direct/--no-direct", default=True, help="Also track on the direct paths alone.")
+def main(rows: tuple[int, ...], first_seed: int, direct: bool) -> None:
+    click.echo(
+        "Median (worst) of 12 | filter's RMSE | NEES | smoother's RMSE | NEES | direct paths alone | NEES"
+    )
+    with tempfile.TemporaryDirectory() as scratch:
+        for name, walk in [list(WALKS.items())[row] for row in rows or range(len(WALKS))]:
+            kinds: list[dict[str, Any]] = [{"smooth": True}, *[{"reflections": "ignore"}] * direct]
+            found = np.array(
+                [
+                    [value for kind in kinds for value in figures(Path(scratch), seed, walk, **kind)]
+                    for seed in range(first_seed, first_seed + 12)
+                ]
+            )
+            click.echo(
+                " | ".join([name, *[f"{np.median(column):.3f} ({column.max():.2f})" for column in found.T]])
+            )
 
 
 if __name__ == "__main__":
-    print("Position RMSE, median (worst): filter | smoother | filter on direct paths alone")
-    with tempfile.TemporaryDirectory() as scratch:
-        for name, walk in WALKS.items():
-            found = np.array([row(Path(scratch), seed, walk) for seed in range(100, 112)])
-            cells = [f"{np.median(column):.2f} ({column.max():.2f})" for column in found.T]
-            print(
-                f"{name}: {' | '.join(cells)}; filter under 0.5 m in {(found[:, 0] < 0.5).sum()} of 12",
-                flush=True,
-            )
+    main()

@@ -15,6 +15,7 @@ import numpy as np
 ANCHOR = np.array([2.0, 3.0])
 WALLS = [(0, -4.0), (0, 22.0), (1, -9.0), (1, 12.0)]  # axis, and place on it
 PILLARS = np.array([[8.0, 7.0], [15.0, -7.0], [18.0, 8.0]])
+_LASTS = 0.7
 
 
 def _by_way_of(point: np.ndarray, place: np.ndarray) -> np.ndarray:
@@ -49,6 +50,7 @@ def write_walk(
     turn_steps: int = 2,
     persistent: bool = True,
     cluttered: bool = False,
+    rough: bool = False,
 ) -> list[float]:
     """Write paths.csv, anchors.csv and truth.tum, and give the first pose as ``--initial-pose`` takes it.
 
@@ -56,6 +58,8 @@ def write_walk(
         gaps: the first step and the length of each stretch without a direct path.
         persistent: whether reflections come from the hall, or from new random points at each step.
         cluttered: whether to add paths that no single bounce explains, and give the noise heavy tails.
+        rough: whether, as on measured arrays, each end's angles have an offset of about 2°, and each path's errors
+            keep 0.7 of their value from one step to the next.
     """
     folder.mkdir(parents=True, exist_ok=True)
     rng = np.random.default_rng(seed)
@@ -68,6 +72,12 @@ def write_walk(
     places = np.array([6.0, -4.0]) + np.cumsum(moves, 0)
     headings = course if faces_ahead else np.full(steps, 2.0)
 
+    roughness = np.random.default_rng([seed, 1])
+    offsets, lasting = (
+        roughness.normal(0, [0, 2, 2]) * rough,
+        roughness.normal(size=(len(PILLARS) + len(WALLS) + 1, 3)),
+    )
+
     rows, truth = ["time_s,anchor,range_m,aod_az_deg,aoa_az_deg"], []
     for step, (place, heading) in enumerate(zip(places, headings, strict=True)):
         points: Any = list(PILLARS)
@@ -75,17 +85,19 @@ def write_walk(
             image = ANCHOR.copy()
             image[axis] = 2 * level - image[axis]
             points.append(image + (place - image) * (level - image[axis]) / (place - image)[axis])
+        names: Any = [name for name in range(len(points)) if rng.random() < 0.6] if persistent else range(4)
         points = (
-            [p for p in points if rng.random() < 0.6]
-            if persistent
-            else rng.uniform([-4, -9], [22, 12], (4, 2))
+            [points[name] for name in names] if persistent else list(rng.uniform([-4, -9], [22, 12], (4, 2)))
         )
         if not any(first <= step < first + length for first, length in gaps):
-            points = [*points, (place + ANCHOR) / 2]
-        paths = [_by_way_of(point, place) for point in rng.permutation(points)]
-        for path in paths + (_clutter(paths, place, rng) if cluttered else []):
+            points, names = [*points, (place + ANCHOR) / 2], [*names, -1]
+        order = rng.permutation(len(points))
+        paths = [_by_way_of(points[index], place) for index in order]
+        lasting = _LASTS * lasting + (1 - _LASTS**2) ** 0.5 * roughness.normal(size=lasting.shape)
+        for index, path in enumerate(paths + (_clutter(paths, place, rng) if cluttered else [])):
             noise = rng.standard_t(5, 3) if cluttered else np.roll(rng.normal(size=3), 1)
-            distance, *angles = path + noise * [0.15, 3, 3] - [0, 0, np.degrees(heading)]
+            noise = lasting[names[order[index]]] if rough and index < len(paths) else noise
+            distance, *angles = path + noise * [0.15, 3, 3] + offsets - [0, 0, np.degrees(heading)]
             rows.append(
                 f"{step},bs,{distance:.3f}," + ",".join(f"{(a + 180) % 360 - 180:.2f}" for a in angles)
             )

@@ -92,7 +92,6 @@ def test_imports_go_one_way():
         "radio",
         "estimation",
         "filters",
-        "_multipath",
         "io",
         "simulation",
         "recordings",

@@ -1,8 +1,10 @@
 import numpy as np
 import pytest
 
-from examples.walk import write_walk
-from tests.support import WALK_OPTIONS, files, same_numbers, same_pose, shifted
+import torch6d as t6
+from benchmarks.walks import figures
+from examples.walk import PILLARS, WALLS, write_walk
+from tests.support import WALK_OPTIONS, files, same_numbers, same_pose, shared, shifted
 from torch6d.io import read_trajectory
 
 GAPS = [(0, 8), (22, 8)]
@@ -33,8 +35,9 @@ def rmse(metrics, name="error_state"):
 @pytest.mark.parametrize(
     "kind", [{}, {"faces_ahead": False, "persistent": False}, {"turn_steps": 1, "cluttered": True}], ids=str
 )
-def test_a_walk_with_long_gaps_stays_within_half_a_metre(walk, kind):
-    found, direct = walk("--smooth", **kind), walk("--reflections", "ignore", **kind)
+def test_a_walk_with_long_gaps_stays_within_half_a_metre(walk, tmp_path, kind):
+    direct, found = walk("--reflections", "ignore", **kind), walk("--smooth", **kind)
+    assert '"reflectors"' in (tmp_path / "out/report.html").read_text()
     assert rmse(found, "smoother") < rmse(found) < 0.5 < rmse(direct)
     assert found["diagnostics"]["reflections_used"] > 36 and "reflections_used" not in direct["diagnostics"]
 
@@ -82,30 +85,44 @@ def test_auto_takes_reflections_for_long_steps_or_gaps(walk, dt, gap, option, ex
     assert ("reflections_used" in found["diagnostics"]) == expected
 
 
-@pytest.mark.parametrize("option", [("--gate", 0.99), ("--loss", "huber")])
-def test_auto_keeps_the_direct_filter_for_its_options(walk, option):
-    same_numbers(walk(*option, steps=12), walk(*option, "--reflections", "ignore", steps=12))
+def test_the_gate_holds_for_reflections_too(walk):
+    wide, narrow = (walk("--gate", gate, steps=12)["diagnostics"] for gate in (0.9999, 0.3))
+    assert 0 < narrow["reflections_used"] < wide["reflections_used"] and narrow["nis"] < wide["nis"]
+
+
+def test_the_reflectors_lie_on_the_walls_and_pillars(tmp_path):
+    start = write_walk(tmp_path, 1, gaps=[], steps=30)
+    found = t6.track_file(tmp_path / "paths.csv", tmp_path / "anchors.csv", planar=True, initial_pose=start)
+    points = found.devices[""].reflectors[:, :2].numpy()
+    misses = [np.abs(points[:, axis] - level) for axis, level in WALLS]
+    misses += [np.linalg.norm(points - pillar, axis=1) for pillar in PILLARS]
+    assert len(points) > 60 and np.median(np.min(misses, 0)) < 0.4
+
+
+def test_offsets_and_lasting_errors_are_in_the_covariances(tmp_path):
+    """One walk is about four independent errors, and 99.9% of χ²(4) ÷ 4 lies below 4.6."""
+    rough = {"gaps": [(20, 4)], "steps": 60, "rough": True}
+    filtered, filter_nees, smoothed, smoother_nees = figures(tmp_path, 3, rough, smooth=True)
+    assert max(filtered, smoothed) < 0.5 and max(filter_nees, smoother_nees) < 4.6
+
+
+@pytest.mark.parametrize("name", ["vehicle-1", pytest.param("vehicle-2", marks=pytest.mark.slow)])
+def test_reflections_off_moving_vehicles_do_no_harm(command, name):
+    used, ignored = (
+        command("track", *files(shared("data", name)), "--reflections", way) for way in ("use", "ignore")
+    )
+    assert rmse(used) <= rmse(ignored) * (1 + 1e-6)
 
 
 def test_a_single_epoch(walk):
     assert rmse(walk("--reflections", "use", "--smooth", gaps=[], steps=1)) < 1
 
 
-def test_a_long_file_is_left_to_the_user(walk, tmp_path, monkeypatch):
-    monkeypatch.setattr("torch6d.recordings._reflections._MOST_PATHS", 20)
-    assert "reflections_used" not in walk(steps=12)["diagnostics"]
-    assert "--reflections use may bridge" in (tmp_path / "out/report.html").read_text()
-
-
-@pytest.mark.parametrize(
-    ("name", "value", "reason"),
-    [("_memory._DIRECT_RETURNS", 0.0, "seems lost"), ("_memory._FIRST_NEW", np.nan, "non-finite")],
-)
-def test_a_failed_track_gives_way_and_says_so(walk, tmp_path, monkeypatch, name, value, reason):
-    monkeypatch.setattr(f"torch6d._multipath.{name}", value)
-    found = walk(steps=20, gaps=[(0, 4)])
-    assert reason in (tmp_path / "out/report.html").read_text()
-    same_numbers(found, walk("--reflections", "ignore", steps=20, gaps=[(0, 4)]))
+def test_a_lost_track_gives_way_and_says_so(walk, tmp_path, monkeypatch):
+    monkeypatch.setattr("torch6d.recordings._reflections._LOST_EPOCHS", 0)
+    found = walk(steps=12, gaps=[(0, 4)])
+    assert "seems lost" in (tmp_path / "out/report.html").read_text()
+    same_numbers(found, walk("--reflections", "ignore", steps=12, gaps=[(0, 4)]))
 
 
 def test_files_without_wavefronts_are_refused(walk, command, tmp_path):

@@ -17,6 +17,7 @@ from torch6d.filters._motion import (
     WorldVelocity,
 )
 from torch6d.filters._padding import pad_tracks
+from torch6d.filters._reflections._layer import Reflections
 from torch6d.filters._sensors import (
     Calibration,
     ChannelUpdate,
@@ -54,6 +55,7 @@ __all__ = [
     "RandomWalk",
     "RangeRateUpdate",
     "Reacquire",
+    "Reflections",
     "SensorUpdate",
     "Track",
     "Tracker",

@@ -10,6 +10,7 @@ from torch import Tensor
 from torch6d._checks import check_alike, check_real, require_finite, require_pose, require_positive
 from torch6d._linalg import block_diagonal, diagonal, eye, join, sandwich
 from torch6d._record import Bundle, Record
+from torch6d.filters._core._charts import SCREW, Chart
 from torch6d.lie import _se3 as se3
 from torch6d.lie._boundary import check_pose, restored, unwrap, wrap
 
@@ -33,6 +34,7 @@ class Belief(Record):
         "first_variance": 1,  # of the extras when they were added, which a restart goes back to
         "missed": 0,  # steps in a row at which the measurements contradicted the belief
         "had_increments": 0,  # only in a track that was given them
+        "memory": 1,  # only in a hypothesis on reflections
         "evidence": 0,  # only in a twin: its log-likelihood since the restart, less its partner's
     }
 
@@ -102,10 +104,7 @@ class Belief(Record):
 
     def corrected(self, correction: Tensor, covariance: Tensor) -> "Belief":
         """Apply a Kalman correction ``[..., n]`` with its joint covariance, and carry that to the new pose."""
-        twist = correction[..., :6]
-        extras = self._extras + correction[..., 6:] if self._static else None
-        pose = se3.retract(se3.normalize(self._pose), twist)
-        return self._with(pose, transform_pose_block(se3.right_jacobian(twist), covariance), extras=extras)
+        return corrected_in(SCREW, self, correction, covariance)
 
     @property
     def _pose(self) -> Tensor:
@@ -121,7 +120,7 @@ class Belief(Record):
             "pose": pose,
             "covariance": covariance,
             "diagnostics": None,
-            "had_increments": None,
+            **dict.fromkeys(("had_increments", "hypotheses", "lineages")),
         }
         return Belief._build(fields | {k: v for k, v in more.items() if v is not None}, self._static)
 
@@ -163,6 +162,12 @@ def pad_identity(matrix: Tensor, size: int, start: int = 0) -> Tensor:
 
 def transform_pose_block(transform: Tensor, covariance: Tensor) -> Tensor:
     return sandwich(pad_identity(transform, covariance.shape[-1]), covariance)
+
+
+def corrected_in(chart: Chart, belief: Belief, correction: Tensor, covariance: Tensor) -> Belief:
+    pose, slope = chart.moved(se3.normalize(belief._pose), correction[..., :6])
+    extras = belief._extras + correction[..., 6:] if belief._static else None
+    return belief._with(pose, transform_pose_block(slope, covariance), extras=extras)
 
 
 def check_belief(name: str, belief: object) -> None:

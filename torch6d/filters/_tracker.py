@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from contextlib import nullcontext
+from dataclasses import replace
 from functools import partial
 from typing import Any, ClassVar, NamedTuple
 
@@ -35,6 +36,9 @@ from torch6d.filters._increment import Increments, read_control
 from torch6d.filters._inputs import Inputs, map_parts
 from torch6d.filters._layers import Prediction, augmented, check_values, has_hooks, is_absent, runs_its_step
 from torch6d.filters._measurement import named_parts
+from torch6d.filters._reflections._follow import smooth_lineages
+from torch6d.filters._reflections._problem import has_reflections, pose_problem
+from torch6d.filters._reflections._search import search
 from torch6d.filters._sensors import ErrorStateUpdate
 
 
@@ -117,21 +121,22 @@ class Tracker(Configurable):
         ):
             return quick
         # A track has no room for a twin, and takes its length from its inputs.
-        if getattr(self.update, "carry_twin", False) or (
-            is_absent(measurement) and increment is None and not isinstance(dt, Tensor)
-        ):
+        is_timeless = is_absent(measurement) and increment is None and not isinstance(dt, Tensor)
+        is_search = has_reflections(self.update)
+        if not is_search and (getattr(self.update, "carry_twin", False) or is_timeless):
             return step(self.predict, self.update, belief, measurement, increment, dt)
         check_belief("belief", belief)
         named_parts("measurement", measurement)
         motion = read_control("increment", increment, belief.joint_covariance)
         interval = dt[..., None] if isinstance(dt, Tensor) else dt
-        last = self(
-            belief,
-            map_parts(lambda part: part[..., None], measurement),
-            motion and motion[..., None],
-            dt=interval,
-        )[..., 0]
-        return last._with(last._pose, last.joint_covariance), last.diagnostics
+        given = map_parts(lambda part: part[..., None], measurement), motion and motion[..., None]
+        if is_search:
+            interval = belief.joint_covariance.new_full([1], float(dt or 0)) if is_timeless else interval
+            track, hypotheses = self._search(self._read(belief, *given, interval, None))
+        else:
+            track, hypotheses = self(belief, *given, dt=interval), None
+        last = track[..., 0]
+        return last._with(last._pose, last.joint_covariance)._replace(hypotheses=hypotheses), last.diagnostics
 
     @full_precision
     def diagnose(
@@ -170,6 +175,8 @@ class Tracker(Configurable):
         inputs = Inputs.read(track[..., 0], track.diagnostics, increments, dt, active)
         if checking_values():
             self._validate(inputs)
+        if has_reflections(self.update):
+            return _finite(self._smooth_search(track, inputs), inputs)
         restarted = track.diagnostics._fields.get("restarted")
         if call := self._choose(lambda: plan_smoother(self.predict, track, inputs, restarted))[1]:
             smoothed, faults = run_smoother(track, call)
@@ -202,7 +209,39 @@ class Tracker(Configurable):
     ) -> BackendChoice:
         """Which back end a call with these arguments takes, and why."""
         inputs = self._read(prior, measurements, increments, dt, active)
+        if has_reflections(self.update):
+            obstacle = pose_problem(self.predict, self.update, inputs, self.backend).obstacle
+            return BackendChoice(
+                "reference" if obstacle else "fused", obstacle or "a kernel updates the hypotheses"
+            )
         return self._choose(lambda: plan_filter(self.predict, self.update, inputs))[0]
+
+    @full_precision
+    def _search(self, inputs: Inputs) -> tuple[Track, Any]:
+        if checking_values():
+            check_values(self.update, inputs.measurements, "measurements")
+            self._validate(inputs)
+        with unchecked():
+            track, hypotheses = search(pose_problem(self.predict, self.update, inputs, self.backend))
+        return _finite(_cast(track, inputs), inputs), hypotheses
+
+    def _smooth_search(self, track: Track, inputs: Inputs) -> Track:
+        lineages = track._fields.get("lineages")
+        steps = None if lineages is None else lineages._fields["step"]
+        if steps is None or (steps != torch.arange(inputs.shape[-1], device=steps.device)).any():
+            raise ValueError(
+                "with reflections the smoother needs a track of this tracker, from its first step on"
+            )
+        assert lineages is not None
+        priors = lineages.priors._map(lambda value, dims: value.movedim(-1 - dims, 0))
+        with unchecked():
+            shape = torch.Size([len(priors), *inputs.shape])
+            given = replace(inputs, prior=priors, measurements=lineages.measurements, shape=shape)
+            smoothed = smooth_lineages(pose_problem(self.predict, self.update, given, self.backend), lineages)
+        beliefs = track._with(
+            smoothed._pose, smoothed.joint_covariance, extras=smoothed._fields.get("extras")
+        )
+        return _cast(Track._of(beliefs, track.diagnostics), inputs)
 
     def _choose(self, plan: Callable[[], Call]) -> tuple[BackendChoice, Call | None]:
         if self.backend in ("reference", "compiled"):
@@ -228,6 +267,8 @@ class Tracker(Configurable):
         if inputs.shape[-1] == 0:
             none = inputs.prior.covariance.new_zeros(inputs.shape)
             return Track._of(inputs.prior[..., None]._expand(inputs.shape), Diagnostics(none, none, dof=none))
+        if has_reflections(self.update):
+            return self._search(inputs)[0]
         if checking_values():
             check_values(self.update, inputs.measurements, "measurements")
         call = self._choose(lambda: plan_filter(self.predict, self.update, inputs))[1]
@@ -247,6 +288,11 @@ class Tracker(Configurable):
             _report_breakdown(faults == BROKEN, inputs)
             warn_if_coarse("the track", track._pose)
         return track
+
+
+def _cast(track: Track, inputs: Inputs) -> Track:
+    dtype = inputs.prior.joint_covariance.dtype
+    return track if dtype == torch.float64 else track.to(dtype)
 
 
 def _finite(track: Track, inputs: Inputs) -> Track:

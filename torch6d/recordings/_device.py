@@ -83,6 +83,7 @@ class Device:
     def update(self, **changes: Any) -> nn.Module:
         """With these of the channel update's options changed."""
         channel, options = copy(self.channel), self.options
+        channel._modules = dict(channel._modules)  # or a new part would be the original's too
         for name, value in changes.items():
             setattr(channel, name, value)
         if self.recording._rates is None:

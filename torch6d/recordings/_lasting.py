@@ -107,7 +107,7 @@ def _shared_std(device: Device, row: Tensor, position: Tensor, ranges: Lasting) 
     return min(ranges.std / math.sqrt(shown + _SHARED_TIMES**-2), ranges.std + _SHARED_MORE)
 
 
-def _draw(
+def draw_errors(
     random: np.random.Generator, time: np.ndarray, links: np.ndarray, memory: float, constant: bool
 ) -> np.ndarray:
     """For each link ``[T, link]`` an error that wanders, and perhaps a constant one; both of unit variance."""
@@ -131,12 +131,12 @@ def _error_draws(
     while True:
         yield torch.tensor(errors)
         if ranges.std:
-            errors[..., 0] = ranges.std * _draw(
+            errors[..., 0] = ranges.std * draw_errors(
                 random, time, links, ranges.time, not settings.is_on(row, settings.RANGE_BIAS)
             )
-            errors[..., 0] += shared * _draw(random, time, 0 * links, 4 * ranges.time, True)
+            errors[..., 0] += shared * draw_errors(random, time, 0 * links, 4 * ranges.time, True)
         for column in range(1, 5) if angles.std else ():
-            errors[..., column] = angles.std * _draw(
+            errors[..., column] = angles.std * draw_errors(
                 random, time, links, angles.time, not settings.is_on(row, settings.ANGLE_BIAS)
             )
 
@@ -148,9 +148,9 @@ def as_parameters(values: Tensor) -> Tensor:
     return torch.cat([distance[..., None], *ends], -1)
 
 
-def _parameters(values: Tensor, errors: Tensor) -> Tensor:
+def with_errors(values: Tensor, errors: Tensor) -> Tensor:
     errors[..., AZIMUTHS] /= values[..., ELEVATIONS].cos().nan_to_num(1.0).abs().clamp(min=0.1)
-    return as_parameters(values + errors)[..., None, :]
+    return as_parameters(values + errors)
 
 
 def spread_by(
@@ -169,7 +169,7 @@ def spread_by(
     size = max(7 * choice.numel(), smooth * len(steps.dt) * state_size(tracker, prior) ** 2)
     filtered, smoothed = [], []
     for draws in torch.arange(_DRAWS).split(min(max(MOST_NUMBERS // size // 8 * 8, 4 if smooth else 8), 16)):
-        drawn = torch.stack([_parameters(values, next(errors)) for _ in draws])
+        drawn = torch.stack([with_errors(values, next(errors)) for _ in draws])[..., None, :]
         measurement = twin.measurement(row, paths._replace(parameters=drawn.to(steps.dt.device)))
         inputs, poses = Inputs(measurement, steps.increments, steps.dt), []
         with unchecked():

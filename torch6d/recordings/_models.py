@@ -16,9 +16,6 @@ from torch6d.recordings import _settings as settings
 from torch6d.recordings._options import Options
 from torch6d.recordings._search import Group
 
-# For updates that cannot take a clock as unknown (m).
-_WIDE_OFFSET = 100.0
-
 
 def _motion(rows: Tensor, options: Options) -> nn.Module:
     def take(group: Group) -> Tensor:
@@ -43,12 +40,11 @@ def _motion(rows: Tensor, options: Options) -> nn.Module:
     return layer
 
 
-def _clock(rows: Tensor, options: Options, any_offset: bool) -> nn.Module:
+def _clock(rows: Tensor, options: Options) -> nn.Module:
     if options.learned_clock is not None:
         return options.learned_clock
-    unknown = torch.inf if any_offset else _WIDE_OFFSET
     std, first = (
-        torch.where(part >= settings.FREE, unknown, part)
+        torch.where(part >= settings.FREE, torch.inf, part)
         for part in (rows[..., list(settings.CLOCK)], rows[..., list(settings.FIRST_CLOCK)])
     )
     return Clock(std, initial_std=first)
@@ -60,16 +56,12 @@ def motion_for(
     links: int = 0,
     *,
     states_of: Tensor | None = None,
-    any_offset: bool = True,
 ) -> nn.Module:
-    """With the states that some row, or some row of ``states_of``, has on.
-
-    ``any_offset`` is for updates that can take a clock as unknown.
-    """
+    """With the states that some row, or some row of ``states_of``, has on."""
     batch, rows = rows if states_of is None else states_of, rows.to(options.device)
     layers = [_motion(rows, options)]
     if settings.is_on(batch, settings.FIRST_CLOCK):
-        layers.append(_clock(rows, options, any_offset))
+        layers.append(_clock(rows, options))
     for name, group, size in (
         ("range_scale", settings.RANGE_SCALE, 1),
         ("range_bias", settings.RANGE_BIAS, links),

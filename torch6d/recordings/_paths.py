@@ -7,16 +7,21 @@ import torch
 from torch import Tensor
 
 from torch6d._checks import unchecked
-from torch6d.filters import Belief, Reacquire, Tracker, pad_tracks
+from torch6d.estimation import SnapshotEstimator
+from torch6d.filters import Belief, Reacquire, Track, Tracker, pad_tracks
 from torch6d.io import Recording
 from torch6d.recordings import _settings as settings
 from torch6d.recordings._device import Device
 from torch6d.recordings._findings import Evidence, findings_of, fits_poorly
+from torch6d.recordings._frame import turned_back
 from torch6d.recordings._lasting import lasting_errors, spread_by
+from torch6d.recordings._likelihood import of_links
 from torch6d.recordings._misplaced import misplaced_anchor
 from torch6d.recordings._mistakes import misreading
 from torch6d.recordings._options import Options
-from torch6d.recordings._reflections import check_reflections, track_reflections, wants_reflections
+from torch6d.recordings._reflection_runs import Reflected
+from torch6d.recordings._reflections import check_reflections, with_reflections
+from torch6d.recordings._reflectors import reflectors_of
 from torch6d.recordings._residuals import link_offsets, residuals_of
 from torch6d.recordings._result import DeviceTrack, Residuals
 from torch6d.recordings._rivals import make_estimator
@@ -31,6 +36,8 @@ from torch6d.recordings._words import model_in_words
 _PATIENCES, _PATTERN_PASSES = (5, 2), 2
 # A stream carries a track through false alarms, so a restart is tried only if this share of the steps contradict it.
 _LOST_SHARE = 0.2
+# Where reflections hold the track too, about this much of a direct path's errors shows in its residuals.
+_REDUNDANCY_WITH_REFLECTIONS = 0.7
 
 
 class Prepared(NamedTuple):
@@ -103,6 +110,17 @@ def _run(tracker: Tracker, batch: list[Prepared]) -> tuple[list[Run], str]:
     return [Run(tracks[part], {name: value[part] for name, value in states.items()}) for part in own], backend
 
 
+def _snapshots(one: Prepared) -> SnapshotEstimator:
+    device, row = one.device, one.chosen.row
+    level, clock = settings.is_on(row, settings.LEVEL), settings.is_on(row, settings.FIRST_CLOCK)
+    height = (
+        None
+        if device.survey.has_elevations and device.options.initial_pose is None
+        else float(one.prior.position[2])
+    )
+    return make_estimator(device.recording, device.options, clock=clock, level=level, height=height)
+
+
 def _with_restarts(one: Prepared, tracker: Tracker, found: Run) -> tuple[Tracker, Run]:
     """Short false alarms can pass for a lost track, so restarts must earn their place too."""
     device, row = one.device, one.chosen.row
@@ -114,13 +132,7 @@ def _with_restarts(one: Prepared, tracker: Tracker, found: Run) -> tuple[Tracker
         or share <= (_LOST_SHARE if device.stream else 0)
     ):
         return tracker, found
-    level, clock = settings.is_on(row, settings.LEVEL), settings.is_on(row, settings.FIRST_CLOCK)
-    height = (
-        None
-        if device.survey.has_elevations and device.options.initial_pose is None
-        else float(one.prior.position[2])
-    )
-    estimator = make_estimator(device.recording, device.options, clock=clock, level=level, height=height)
+    estimator = _snapshots(one)
     for patience in (
         _PATIENCES if device.survey.has_candidates or len(device.steps.dt) < 1000 else _PATIENCES[:1]
     ):
@@ -157,13 +169,20 @@ def _cause(chosen: Chosen, seen: Evidence, is_good: bool) -> Finding | None:
     return max(found, key=lambda cause: cause.gain).finding if found else None
 
 
-def _judge(one: Prepared, result: DeviceTrack, row: Tensor, states: dict[str, Tensor]) -> None:
+def _judge(
+    one: Prepared,
+    result: DeviceTrack,
+    row: Tensor,
+    states: dict[str, Tensor],
+    values: Tensor,
+    reflected: Reflected | None,
+) -> None:
     """Widen the covariances by what the filter leaves out, and give the verdict."""
     (device, chosen, _), track = one, result.filtered
     recording, choice, redundancy = device.recording, track.diagnostics.choice, _redundancy(device, row)
-    residuals = Residuals(
-        residuals_of(recording, track._pose, choice, states), choice >= 0, recording._anchor
-    )
+    if reflected:
+        redundancy = max(redundancy, _REDUNDANCY_WITH_REFLECTIONS)
+    residuals = Residuals(values, choice >= 0, recording._anchor)
     left = (residuals.values - link_offsets(recording, states)).where(residuals.used[..., None], torch.nan)
     lasting, rivals = lasting_errors(device, left, redundancy), rivalry(chosen, recording.time_ns)
     if site := device.options.site:  # a truth shows what no residual does
@@ -173,7 +192,13 @@ def _judge(one: Prepared, result: DeviceTrack, row: Tensor, states: dict[str, Te
         )
         lasting = ranges, angles
     if any(part.std for part in lasting):
-        result._widen(*spread_by(device, chosen.row, one.prior, track, *lasting))
+        result._widen(
+            *(
+                reflected.spread_by(*lasting)
+                if reflected
+                else spread_by(device, row, one.prior, track, *lasting)
+            )
+        )
     result._widen(rivals.spread + unmeasured_axes(device, row, track))
     seen = Evidence(device, row, result.filtered, states, residuals, lasting, rivals, redundancy)
     findings = findings_of(seen)
@@ -192,18 +217,24 @@ def _finish(one: Prepared, rows: Tensor, found: Run, backend: str) -> DeviceTrac
     device, row = one.device, one.chosen.row
     options, steps, recording = device.options, device.steps, device.recording
     tracker, (track, states) = _with_restarts(one, device.tracker(row, states_of=rows), found)
-    smoothed = tracker.smooth(track, steps.increments, dt=steps.dt) if options.smooth else None
     epochs = slice(None) if steps.is_epoch.all() else steps.is_epoch
-    result = DeviceTrack(
-        recording.time_ns, track[epochs].to("cpu"), smoothed and smoothed[epochs].to("cpu"), backend
-    )
+    filtered = track[epochs].to("cpu")
+    if reflected := with_reflections(device, one.chosen, filtered, lambda: _snapshots(one), one.notes):
+        tracker, track, row = reflected.tracker, reflected.track, reflected.row
+        states = {name: track.state(name) for name in track.states}
+        filtered = Track._of(track._replace(lineages=None), reflected.report)[epochs].to("cpu")
+    smoothed = tracker.smooth(track, steps.increments, dt=steps.dt) if options.smooth else None
+    smoothed = smoothed and Track._of(smoothed, of_links(smoothed.diagnostics))[epochs].to("cpu")
+    result = DeviceTrack(recording.time_ns, filtered, smoothed, backend)
     states = {name: value[epochs].cpu() for name, value in states.items()}
-    if wants_reflections(recording, result, row, options):
-        rivals = one.chosen.starts.priors(settings.every_start(row, len(one.chosen.starts)))
-        result, row = track_reflections(
-            result, row, rivals, device.paths(row), device.channel.layout, options
+    residuals = residuals_of(recording, filtered._pose, filtered.diagnostics.choice, states)
+    if reflected:
+        result.reflectors, anchor = reflectors_of(recording, result.track), reflected.anchor.cpu()
+        result.filtered, result.smoothed = (
+            turned_back(filtered, anchor),
+            smoothed and turned_back(smoothed, anchor),
         )
-    _judge(one, result, row, states)
+    _judge(one, result, row, states, residuals, reflected)
     result.model = model_in_words(row, options, has_ranges=bool(device.survey.ranges.size))
     result.noise, result.notes = settings.describe(row, device.sensors), one.notes + result.notes
     return result

@@ -1,53 +1,43 @@
-"""Decides whether a file needs its reflections, and whether the track on them can be trusted."""
+"""Decides whether a file gains from its reflections, and chooses the noise for the filter on them."""
 
-from dataclasses import replace
+from typing import Any
 
 import torch
 from torch import Tensor
 
-from torch6d._multipath._motion import Motion
-from torch6d._multipath._track import track_multipath
-from torch6d.filters import Belief, Track
+from torch6d.filters import Track
 from torch6d.io import Recording
-from torch6d.io._times import intervals
-from torch6d.radio import ChannelMeasurement
-from torch6d.radio._layout import Layout
-from torch6d.recordings._models import motion_for
+from torch6d.recordings import _settings as settings
+from torch6d.recordings._device import Device
+from torch6d.recordings._frame import as_measured
+from torch6d.recordings._lasting import lasting_errors
 from torch6d.recordings._options import Options
-from torch6d.recordings._result import DeviceTrack
-from torch6d.recordings._settings import (
-    ACCELERATION,
-    ANGLE_BIAS,
-    LEVEL,
-    OFF,
-    RANGE_BIAS,
-    RANGE_SCALE,
-    TURN,
-    has_free_clock,
-    is_on,
-    with_motion,
-)
+from torch6d.recordings._reflection_runs import Reflected, lone_anchor, search
+from torch6d.recordings._residuals import residuals_of
+from torch6d.recordings._search import Group, Search
+from torch6d.recordings._selection import Chosen
+from torch6d.recordings._settings import ACCELERATION, ANGLE, RANGE, TURN
 
-# Each variant's share of the direct filter's acceleration and turn noise, and whether its reflectors move.
-# Manoeuvres are modelled apart, so no share is above one.
-_VARIANTS = (1, 1, 0), (0.2, 1, 0), (1, 0.2, 0), (0.2, 0.2, 0), (0.03, 0.03, 0), (1, 1, 1), (0.2, 0.2, 1)
+# Each variant's steady acceleration and turn noise, its share of the direct filter's measurement noise, and whether its
+# reflectors move. That filter's own process noise is no guide, since it has to stand in for manoeuvres and gaps.
+_VARIANTS = (
+    (0.02, 0.01, 1, False),
+    (0.15, 0.07, 1, False),
+    (1, 0.4, 1, False),
+    (0.05, 0.03, 0.5, False),
+    (0.3, 0.15, 1, True),
+)
 # A shorter gap (s) is bridged as well by coasting.
 _LONG_GAP = 1.5
 # From this time step (s) on, one anchor's prediction is too loose to keep reflections out.
 _LONG_STEP = 0.2
-# About a minute's work.
-_MOST_PATHS = 5000
+# The noise is chosen on the first so many paths.
+_SEARCHED_PATHS = 800
 # A track is lost if the direct filter goes on finding direct paths for this many epochs after its last one.
 _LOST_EPOCHS = 12
 
 
-def _fits_the_filter(recording: Recording, options: Options) -> bool:
-    return options.motion in (None, "body") and not recording.has_differences and recording._rates is None
-
-
 def check_reflections(recording: Recording, options: Options) -> None:
-    if options.reflections == "use" and not _fits_the_filter(recording, options):
-        raise ValueError("--reflections use takes no --imu, --odometry, time differences or range rates")
     if options.reflections == "use" and not _has_wavefronts(recording):
         raise ValueError("--reflections use needs rows with both a range and an azimuth of arrival")
 
@@ -56,95 +46,146 @@ def _has_wavefronts(recording: Recording) -> bool:
     return bool(recording._values[..., [0, 3]].isfinite().all(-1).any())
 
 
-def _finds_direct(track: Track) -> Tensor:
-    return (track.diagnostics.choice >= 0).any(-1)
+def _finds_direct(report: Any) -> Tensor:
+    return (report.choice >= 0).any(-1)
 
 
 def _longest_gap(track: Track, dt: Tensor) -> float:
     """The longest time (s) for which paths were heard, and none was direct."""
-    found = _finds_direct(track)
+    found = _finds_direct(track.diagnostics)
     blind = dt.minimum(dt[1:].median() if len(dt) > 1 else dt) * (~found & track.diagnostics.rejected.any(-1))
     return float(found.cumsum(0).bincount(blind).max())
 
 
-def _may_hide_gaps(recording: Recording) -> bool:
-    """Whether the direct filter could take reflections all through a gap, and never show it."""
+def _needs_reflections(recording: Recording, direct: Track, row: Tensor) -> bool:
+    """With one anchor, the direct filter may take reflections all through a gap, or have no range to go by."""
     lone = len(recording._anchor[recording._values.isfinite().any(-1).any(-1)].unique()) == 1
-    return lone and recording._values.shape[2] > 1 and bool(recording.dt.median() >= _LONG_STEP)
+    is_weak = bool(recording.dt.median() >= _LONG_STEP) or settings.is_on(row, settings.FIRST_CLOCK)
+    return (lone and is_weak and recording._values.shape[2] > 1) or _longest_gap(
+        direct, recording.dt
+    ) >= _LONG_GAP
 
 
-def wants_reflections(recording: Recording, direct: DeviceTrack, row: Tensor, options: Options) -> bool:
-    if has_free_clock(row):
-        return False
-    if options.reflections != "auto":
-        return options.reflections == "use"
-    if not _fits_the_filter(recording, options):
-        return False
-    if (options.gate, options.loss) != (Options.gate, Options.loss):  # they would have no effect
-        return False
-    has_gaps = _may_hide_gaps(recording) or _longest_gap(direct.filtered, recording.dt) >= _LONG_GAP
-    if not (has_gaps and _has_wavefronts(recording)):
-        return False
-    if (paths := int(recording._values.isfinite().any(-1).sum())) > _MOST_PATHS:
-        direct.notes.append(
-            "Only direct paths are used. --reflections use may bridge their gaps better, "
-            f"but takes minutes for {paths:,} paths."
-        )
-    return paths <= _MOST_PATHS
+def _process_groups(row: Tensor, options: Options) -> list[Group]:
+    if options.has_stream or options.learned is not None:
+        return []
+    given = {ACCELERATION: options.acceleration_std, TURN: options.turn_std}
+    return [group for group, value in given.items() if value is None and settings.is_on(row, group)]
 
 
-def _variants(best: Tensor, options: Options) -> tuple[Tensor, Tensor]:
+def _sensor_groups(row: Tensor, device: Device) -> list[Group]:
+    return [
+        group
+        for name, group in device.sensors.items()
+        if group in (RANGE, ANGLE)
+        and getattr(device.options, name) is None
+        and device.unscaled(row)[0][group] == 1
+    ]
+
+
+def _variants(row: Tensor, device: Device) -> tuple[Tensor, Tensor]:
     """Rows of settings, and for each whether the reflectors move."""
-    rows, table = with_motion(best, "body").repeat(len(_VARIANTS), 1), best.new_tensor(_VARIANTS)
-    rows[:, RANGE_BIAS + RANGE_SCALE + ANGLE_BIAS] = OFF
-    for column, (group, given) in enumerate(
-        [(ACCELERATION, options.acceleration_std), (TURN, options.turn_std)]
-    ):
-        if given is None and options.learned is None:
-            rows[:, list(group)] *= table[:, column, None]
-    distinct = torch.cat([rows, table[:, 2:]], -1).unique(dim=0)
+    rows, groups = [], _process_groups(row, device.options)
+    for *noise, share, moving in _VARIANTS:
+        changes = {
+            group: value for group, value in zip((ACCELERATION, TURN), noise, strict=True) if group in groups
+        }
+        changed = settings.changed(
+            row, changes | {group: share * row[group] for group in _sensor_groups(row, device)}
+        )
+        rows.append(torch.cat([changed, row.new_tensor([moving])]))
+    distinct = torch.stack(rows).unique(dim=0)
     return distinct[:, :-1], distinct[:, -1] > 0
 
 
-def _missed_at_the_end(track: Track, direct: Track) -> int:
-    after_last = _finds_direct(track).flip(0).cumsum(0).flip(0) == 0
-    return int((_finds_direct(direct) & after_last).sum())
+def _first_part(device: Device) -> Device:
+    recording = device.recording
+    count = int((recording._values.isfinite().any(-1).sum((1, 2)).cumsum(0) <= _SEARCHED_PATHS).sum())
+    return device if count == len(recording.time_ns) else device.on(recording._at(slice(max(count, 2))))
 
 
-def _only_direct(direct: DeviceTrack, reason: object) -> DeviceTrack:
-    return replace(direct, notes=[*direct.notes, f"Only direct paths are used, because {reason}."])
-
-
-def track_reflections(
-    direct: DeviceTrack,
-    best: Tensor,
-    priors: Belief,
-    measurement: ChannelMeasurement,
-    layout: Layout,
-    options: Options,
-) -> tuple[DeviceTrack, Tensor]:
-    """The result and its settings, from those of the filter on direct paths, which stand if this one fails."""
-    rows, moves = _variants(best, options)
-    motion = Motion(
-        lambda variant: motion_for(rows[variant.cpu()], options, any_offset=False),
-        moves.to(options.device),
-        is_on(best, LEVEL),
+def _refined(found: Reflected) -> Tensor:
+    """The noise that suits the labels best. Reflections show it far better than the direct paths alone."""
+    device, row = found.device, found.row
+    bounds = torch.tensor([settings.LEAST, settings.MOST], dtype=torch.float64)
+    bounds[0] = settings.changed(
+        bounds[0], {RANGE: device.survey.ranges.floor or 1e-5, ANGLE: device.survey.angles.floor or 1e-5}
     )
-    dt = intervals(direct.time_ns).to(options.device)
+    climber = Search(lambda rows: found.followed(rows).log_likelihood.sum(-1).cpu(), bounds, 1.0)
+    row = climber.climb(row, _sensor_groups(row, device), 1.25)
+    groups = _process_groups(row, device.options)
+    return climber.climb(row, groups + [settings.SPEED, settings.SPIN] * bool(groups), 2.5)
+
+
+def _has_frame_offsets(found: Reflected) -> bool:
+    """Errors that last mark a measured array, and those have offsets."""
+    device, track, options = (
+        found.device,
+        found.track[found.device.steps.is_epoch].to("cpu"),
+        found.device.options,
+    )
+    if (
+        device.survey.links > 1
+        or not device.survey.has_departures
+        or options.site
+        or options.link_biases is not None
+    ):
+        return False
+    choice, states = (
+        found.report.choice[device.steps.is_epoch].cpu(),
+        {name: track.state(name) for name in track.states},
+    )
+    residuals = residuals_of(device.recording, track._pose, choice, states).where(
+        choice[..., None] >= 0, torch.nan
+    )
+    return any(part.std for part in lasting_errors(device, residuals, 1.0))
+
+
+def _missed_at_the_end(found: Reflected, direct: Track) -> int:
+    after_last = _finds_direct(found.report)[found.device.steps.is_epoch].cpu().flip(0).cumsum(0).flip(0) == 0
+    return int((_finds_direct(direct.diagnostics) & after_last).sum())
+
+
+def _searched(device: Device, chosen: Chosen, direct: Track, restarts: Any) -> Reflected | str:
+    """Or else the reason to keep to the direct paths."""
+    priors = chosen.starts.priors(settings.every_start(chosen.row, len(chosen.starts)))
+    part = _first_part(device)
+    first = search(part, *_variants(chosen.row, device), priors)
+    row, moving = _refined(first), torch.tensor([first.moving])
+    if ((row / first.row)[list(RANGE + ANGLE)].log().abs() > 0.3).any():  # other noise gives other labels
+        row = _refined(first := search(part, row[None], moving, priors))
+    if _has_frame_offsets(first):
+        priors = as_measured(priors, lone_anchor(device), device.stream is None)
+    found = search(device, row[None], moving, priors)
+    if _missed_at_the_end(found, direct) >= _LOST_EPOCHS:
+        found = search(device, row[None], moving, priors, restarts())
+    if (missed := _missed_at_the_end(found, direct)) >= _LOST_EPOCHS:
+        return f"the track on reflections misses the last {missed} of them, and seems lost"
+    if found.gain(chosen.row, chosen.starts.priors(chosen.row[None])) < 0:
+        return "the reflections make the track foresee them worse, as those off moving vehicles do"
+    return found
+
+
+def with_reflections(
+    device: Device, chosen: Chosen, direct: Track, restarts: Any, notes: list[str]
+) -> Reflected | None:
+    """The search, if it is wanted and to be trusted. ``restarts()`` gives a snapshot estimator."""
+    recording, wish = device.recording, device.options.reflections
+    if (
+        wish == "ignore"
+        or not _has_wavefronts(recording)
+        or (wish == "auto" and not _needs_reflections(recording, direct, chosen.row))
+    ):
+        return None
     try:
-        filtered, smoothed, variant = track_multipath(priors, measurement, layout, motion, dt, options.smooth)
+        found = _searched(device, chosen, direct, restarts)
     except FloatingPointError as error:
-        return _only_direct(direct, error), best
-    if (missed := _missed_at_the_end(filtered, direct.filtered)) >= _LOST_EPOCHS:
-        return _only_direct(
-            direct, f"the track on reflections misses the last {missed} of them, and seems lost"
-        ), best
-    notes = [
-        "Reflections are tracked too, so sudden turns are allowed for and --gate and --loss do not apply. "
-        "--reflections ignore keeps to direct paths."
-    ]
-    if moves[variant]:
-        notes.append(
-            "The reflections fit moving reflectors best, and among those the covariances may be too small."
-        )
-    return DeviceTrack(direct.time_ns, filtered, smoothed, "reference", notes=notes), rows[variant]
+        found = str(error)
+    if isinstance(found, str):
+        notes.append(f"Only direct paths are used, because {found}.")
+        return None
+    notes.append(
+        "Reflections are tracked too, and sudden turns are allowed for. --reflections ignore keeps to direct paths."
+    )
+    notes += ["The reflections fit moving reflectors best."] * found.moving
+    return found

@@ -30,6 +30,7 @@ class DeviceTrack:
         noise: the standard deviations that were used, by name.
         notes: what the readers assumed or mended, and how the work was done.
         errors: with a truth, the figures of ``metrics.json`` for ``"filtered"`` and ``"smoothed"``.
+        reflectors: ``[n, 3]`` (m), where paths bounced once, if reflections were tracked.
     """
 
     time_ns: Tensor
@@ -41,6 +42,7 @@ class DeviceTrack:
     noise: dict[str, Any] = field(default_factory=dict)
     notes: list[str] = field(default_factory=list)
     errors: dict[str, dict[str, float]] = field(default_factory=dict)
+    reflectors: Tensor | None = None
     _residuals: Residuals | None = None
 
     @property

@@ -306,7 +306,7 @@ class _Selection:
 
     def _with_best_motion(self, row: Tensor) -> Tensor:
         survey, options = self.survey, self.options
-        # The filter on reflections, which may follow, has the body's model alone.
+        # Among candidates, a model's score says more of its luck with them than of its motion.
         if options.motion or options.turn_std or survey.has_candidates or not survey.sees_orientation:
             return row
         other = self.noise.survey(

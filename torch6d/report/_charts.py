@@ -93,7 +93,13 @@ def _anchor_traces(anchors: NamedPoses, size: float, has_angles: bool) -> list[F
 
 
 def route_chart(
-    time: Tensor, track: Track, style: str, truth: Tensor | None, anchors: NamedPoses | None, has_angles: bool
+    time: Tensor,
+    track: Track,
+    style: str,
+    truth: Tensor | None,
+    anchors: NamedPoses | None,
+    has_angles: bool,
+    reflectors: Tensor | None,
 ) -> Figure:
     kept, color = _every(len(time)), STYLES[style]["color"]
     position = track.position[kept]
@@ -122,6 +128,12 @@ def route_chart(
     star = {"mode": "markers", "marker": {"symbol": "star", "size": 13, "color": color}, "hoverinfo": "skip"}
     traces.append(_line(position[:1, x], position[:1, y], "start", color, **star))
     places = position[:, plane]
+    if reflectors is not None and len(reflectors):
+        points, dots = reflectors[_every(len(reflectors))], {"color": _PALETTE[3], "size": 4, "opacity": 0.6}
+        traces.insert(
+            0, _line(points[:, 0], points[:, 1], "reflectors", _PALETTE[3], mode="markers", marker=dots)
+        )
+        places = torch.cat([places, points[:, :2].quantile(points.new_tensor([0.02, 0.98]), 0)])
     if anchors:
         places = torch.cat([places, strip(anchors.pose)[:, :2]])
         traces += _anchor_traces(anchors, float((places.amax(0) - places.amin(0)).max()), has_angles)

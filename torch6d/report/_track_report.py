@@ -149,7 +149,9 @@ def _charts(
 ) -> list[Chart]:
     style, residuals = list(tracks)[-1], result._residuals
     has_angles = residuals is not None and bool(residuals.values[..., 1:3].isfinite().any())
-    route = charts.route_chart(time, result.track, style, match and match.truth, anchors, has_angles)
+    route = charts.route_chart(
+        time, result.track, style, match and match.truth, anchors, has_angles, result.reflectors
+    )
     found = [
         Chart(
             "route", "Route", route, "Drag to zoom, and hover for the position and its standard deviations."

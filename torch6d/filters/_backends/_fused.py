@@ -31,7 +31,7 @@ class Call(NamedTuple):
     shape: torch.Size  # [..., T]
 
 
-def _check_context(layers: Sequence[nn.Module], like: Tensor) -> None:
+def check_context(layers: Sequence[nn.Module], like: Tensor) -> None:
     if any([has_hooks(module) for layer in layers for module in layer.modules()]):  # noqa: C419
         raise Unfused("a layer has hooks, which the kernel would skip")
     if like.device.type not in ("cpu", "cuda"):
@@ -42,7 +42,7 @@ def _check_context(layers: Sequence[nn.Module], like: Tensor) -> None:
         raise Unfused("torch.jit.trace cannot follow a kernel")
 
 
-def _step_of(layer: Any, belief: Belief, *inputs: Any) -> Step:
+def step_of(layer: Any, belief: Belief, *inputs: Any) -> Step:
     if not runs_its_step(layer):
         raise Unfused(f"no kernel holds {type(layer).__name__}")
     step = layer._step(belief, *inputs)
@@ -57,13 +57,13 @@ def _step_of(layer: Any, belief: Belief, *inputs: Any) -> Step:
     return Step(replace(step.model, function=function), fields, step.settings)
 
 
-def _update_steps(update: Any, belief: Belief, measurement: Any, name: str) -> list[Step]:
+def update_steps(update: Any, belief: Belief, measurement: Any, name: str) -> list[Step]:
     if type(update) is not UpdateChain or measurement is None:
         if is_absent(measurement):
             return [Step(Absent(), {}, {})]
-        return [_step_of(update, belief, measurement, name)]
+        return [step_of(update, belief, measurement, name)]
     pairs = enumerate(update._pairs(measurement))
-    return [step for i, (layer, part) in pairs for step in _update_steps(layer, belief, part, f"{name}[{i}]")]
+    return [step for i, (layer, part) in pairs for step in update_steps(layer, belief, part, f"{name}[{i}]")]
 
 
 def _trusted(plan: Plan, shape: torch.Size) -> Call:
@@ -74,14 +74,14 @@ def _trusted(plan: Plan, shape: torch.Size) -> Call:
 
 def plan_filter(predict: nn.Module, update: nn.Module, inputs: Inputs) -> Call:
     prior = inputs.prior
-    _check_context([predict, update], prior.joint_covariance)
+    check_context([predict, update], prior.joint_covariance)
     if prior.twin is not None:
         raise Unfused("no kernel holds a twin")
     own = belief_fields("prior ", prior)
-    steps = [_step_of(layer, prior, inputs.increments, inputs.dt) for layer in flatten_layers(predict)]
+    steps = [step_of(layer, prior, inputs.increments, inputs.dt) for layer in flatten_layers(predict)]
     if type(update) is Reacquire and inputs.measurements is not None:
         watched = update._watching(
-            _step_of(update.update, prior, inputs.measurements, "measurements"), inputs.measurements
+            step_of(update.update, prior, inputs.measurements, "measurements"), inputs.measurements
         )
         if watched is None or is_intercepted():
             raise Unfused("no kernel holds this Reacquire")
@@ -89,7 +89,7 @@ def plan_filter(predict: nn.Module, update: nn.Module, inputs: Inputs) -> Call:
         own["missed"] = Field(prior._fields["missed"], 0, False)
         own["active"] = Field(prior.joint_covariance.new_ones((), dtype=torch.bool), 0)
     else:
-        steps += _update_steps(update, prior, inputs.measurements, "measurements")
+        steps += update_steps(update, prior, inputs.measurements, "measurements")
     if inputs.active is not None:
         own["active"] = Field(inputs.active, 0)
     return _trusted(*make_plan(own, steps, prior, inputs.shape))
@@ -100,13 +100,13 @@ def plan_smoother(predict: nn.Module, track: Belief, inputs: Inputs, restarted: 
         has_steps = field.is_timed and len(field.batch_shape) > 0
         return Field(field.value.roll(-1, -1 - field.event_dims), field.event_dims) if has_steps else field
 
-    _check_context([predict], track.joint_covariance)
+    check_context([predict], track.joint_covariance)
     count = inputs.shape[-1]
     is_last = torch.arange(count, device=track.joint_covariance.device) == count - 1
     own = belief_fields("filtered ", track, is_timed=True)
     own["cut"] = Field(is_last if restarted is None else is_last | restarted.roll(-1, -1), 0)
     own["active"] = following(Field(is_last.new_ones(()) if inputs.active is None else inputs.active, 0))
-    steps = [_step_of(layer, track, inputs.increments, inputs.dt) for layer in flatten_layers(predict)]
+    steps = [step_of(layer, track, inputs.increments, inputs.dt) for layer in flatten_layers(predict)]
     steps = [
         step._replace(fields={name: following(field) for name, field in step.fields.items()})
         for step in steps

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from torch6d._checks import broadcast_batches, checking_values
 from torch6d.filters._belief import Belief
+from torch6d.filters._core._charts import SCREW, Chart
 from torch6d.filters._core._step import Field, Model, States, Step
 
 
@@ -22,13 +23,17 @@ class Recipe(NamedTuple):
     steps: tuple[tuple[Model, tuple[str, ...]], ...]  # each model, with its fields
 
     @property
+    def chart(self) -> Chart:
+        return self.steps[-1][0].chart if self.steps else SCREW
+
+    @property
     def outputs(self) -> list[str]:
         reports = [f"{i}: {name}" for i, (model, _) in enumerate(self.steps) for name in model.reports]
         belief = (
             "pose",
             "covariance",
             *["extras"] * (not self.is_pose_only),
-            *["missed"] * ("missed" in self.fields),
+            *[name for name in ("missed", "memory") if name in self.fields],
         )
         return [*belief, *reports, "fault"]
 
@@ -66,7 +71,7 @@ def _shape_with_time(field: Field) -> tuple[int, ...]:
     return (*field.batch_shape, 1) if not (field.is_timed and field.batch_shape) else tuple(field.batch_shape)
 
 
-def _by_track(field: Field, batch: Sequence[int]) -> Tensor:
+def by_track(field: Field, batch: Sequence[int]) -> Tensor:
     """Copied only if it is partly broadcast."""
     value, (*own, steps) = field.value, _shape_with_time(field)
     event = value.shape[value.ndim - field.event_dims :]
@@ -111,5 +116,5 @@ def make_plan(
     is_pose_only = not (is_smoother or states) and all([step.model.is_pose_filter for step in steps])  # noqa: C419
     listed = tuple([(step.model, tuple(step.fields)) for step in steps])
     recipe = Recipe(is_smoother, is_pose_only, belief.joint_covariance.dtype, tuple(own), listed)
-    tensors = {name: _by_track(field, full[:-1]) for name, field in fields.items()}
+    tensors = {name: by_track(field, full[:-1]) for name, field in fields.items()}
     return Plan(recipe, states, tensors, settings, math.prod(full[:-1]), full[-1]), full

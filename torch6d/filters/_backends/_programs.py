@@ -47,6 +47,8 @@ def _filter(recipe: Recipe) -> Program:
         p.update(fault, flag, SUSPECT, _is_sound_prior, *prior)
     if "missed" in recipe.fields:
         belief.missed = p.read("missed", p.new(carried=True))
+    if "memory" in recipe.fields:
+        belief.memory = p.read("memory", p.rows(p.size("size of memory"), carried=True))
 
     p.each_step()
     if "active" not in recipe.fields:
@@ -64,6 +66,8 @@ def _filter(recipe: Recipe) -> Program:
             belief.take(before, idle)
     if belief.missed:
         p.write("missed", belief.missed)
+    if belief.memory:
+        p.write("memory", belief.memory)
     _finish_step(belief, fault)
     return p
 
@@ -82,7 +86,7 @@ def _smoother(recipe: Recipe) -> Program:
             copy.take(original)
         cross = filtered.as_square()
         _run_steps(recipe, predicted, None, cross)
-        write_smooth_step(smoothed, predicted, cross, next_one)
+        write_smooth_step(smoothed, predicted, cross, next_one, recipe.chart)
         later.take(smoothed, smooths)
     with p.when(is_cut):
         later.take(filtered, is_cut)

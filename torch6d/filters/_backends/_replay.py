@@ -17,7 +17,9 @@ from torch6d.lie import _se3 as se3
 def _belief(plan: Plan, prefix: str, now: Mapping[str, Tensor]) -> Belief:
     fields = {name: now[prefix + name] for name in ("pose", "covariance", *["extras"] * bool(plan.states))}
     fields |= {"pose": se3.normalize(fields["pose"]), "covariance": symmetrize(fields["covariance"])}
-    return Belief._build(fields | {"missed": now.get("missed")}, plan.states or None)._expand([plan.tracks])
+    return Belief._build(
+        fields | {name: now.get(name) for name in ("missed", "memory")}, plan.states or None
+    )._expand([plan.tracks])
 
 
 def _run_steps(
@@ -48,7 +50,7 @@ def replay(plan: Plan) -> dict[str, Tensor]:
         start = _belief(plan, "filtered ", now) if is_smoother else belief
         new, jacobian, reports = _run_steps(plan, start, now)
         if is_smoother:
-            new = smooth_step(start, new, jacobian, belief)
+            new = smooth_step(start, new, jacobian, belief, plan.recipe.chart)
         belief = new._where(now["active"], belief) if "active" in now else new
         belief = start._where(now["cut"], belief) if is_smoother else belief
         extras = belief._extras.expand(plan.tracks, -1)

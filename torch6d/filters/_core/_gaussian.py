@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
+from functools import partial
 from math import prod
 from typing import Any
 
@@ -10,6 +11,7 @@ from torch import Tensor
 
 from torch6d._engine import Index, Program, Rows, View, triangle
 from torch6d._linalg import dot, inverse, matvec, outer, sandwich, symmetrize
+from torch6d.filters._core._charts import SCREW, Chart
 from torch6d.lie import _se3 as se3
 
 Places = Sequence[Index | int]
@@ -31,9 +33,9 @@ def _turn(row: Tensor, transform: Tensor) -> Tensor:
     return matvec(transform, row)
 
 
-def _reset(pose: Tensor, covariance: Tensor, correction: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    slope = se3.right_jacobian(correction)
-    return se3.retract(pose, correction), sandwich(slope, covariance), slope
+def _reset(pose: Tensor, covariance: Tensor, correction: Tensor, chart: Chart = SCREW) -> tuple[Tensor, ...]:
+    pose, slope = chart.moved(pose, correction)
+    return pose, sandwich(slope, covariance), slope
 
 
 class Gaussian:
@@ -49,6 +51,7 @@ class Gaussian:
         self.covariance = program.rows(triangle(size), carried=carried)
         self.pose_covariance = self.covariance.symmetric(6)
         self.missed: View | None = None  # only where tracks restart
+        self.memory: Rows | None = None  # only where they have reflections
 
     def entry(self, row: Index | int, column: Index | int) -> View:
         return self.covariance[triangle(row, column)]
@@ -173,7 +176,7 @@ class Gaussian:
         for j in self.extras():
             self.program.update(self.with_pose(j), _turn, transform)
 
-    def correct(self, correction: Rows | View) -> None:
+    def correct(self, correction: Rows | View, chart: Chart = SCREW) -> None:
         """Apply a correction whose covariance is already in place, and carry that to the new pose."""
         p, slope = self.program, self.program.new(6, 6)
         twist = correction.block(0, (6,)) if isinstance(correction, Rows) else correction
@@ -182,7 +185,13 @@ class Gaussian:
                 (self.pose, self.pose_covariance), lambda now, twist: _reset(now[0], now[1], twist)[:2], twist
             )
             return
-        p.call(_reset, self.pose, self.pose_covariance, twist, into=(self.pose, self.pose_covariance, slope))
+        p.call(
+            partial(_reset, chart=chart),
+            self.pose,
+            self.pose_covariance,
+            twist,
+            into=(self.pose, self.pose_covariance, slope),
+        )
         self.turn_extras(slope)
         for j in self.extras():
             p.update(self.mean[j], torch.add, correction[j])

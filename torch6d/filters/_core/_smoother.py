@@ -4,25 +4,22 @@ import torch
 from torch import Tensor
 
 from torch6d._engine import Index, Rows, triangle
-from torch6d._linalg import cholesky, matvec, sandwich, whiten
-from torch6d.filters._belief import Belief, transform_pose_block
+from torch6d._linalg import cholesky, join, matvec, sandwich, whiten
+from torch6d.filters._belief import Belief, corrected_in, transform_pose_block
+from torch6d.filters._core._charts import SCREW, Chart
 from torch6d.filters._core._gaussian import Gaussian, add_product, subtract_product
-from torch6d.lie import _se3 as se3
 
 
-def _seen_from(predicted: Tensor, later: Tensor) -> tuple[Tensor, Tensor]:
-    """The later pose as an error of the predicted one, and the map of its covariance to those axes."""
-    error = se3.local(predicted, later)
-    return error, se3.right_jacobian_inverse(error)
-
-
-def smooth_step(filtered: Belief, predicted: Belief, jacobian: Tensor, later: Belief) -> Belief:
+def smooth_step(
+    filtered: Belief, predicted: Belief, jacobian: Tensor, later: Belief, chart: Chart = SCREW
+) -> Belief:
     covariance, factor = filtered.joint_covariance, cholesky(predicted.joint_covariance)
     halfway = whiten(factor, jacobian @ covariance)
     gain = torch.linalg.solve_triangular(factor.mT, halfway, upper=True).mT
-    known = transform_pose_block(_seen_from(predicted._pose, later._pose)[1], later.joint_covariance)
-    change = sandwich(gain, known - predicted.joint_covariance)
-    return filtered.corrected(matvec(gain, predicted._error_to(later)), covariance + change)
+    twist, slope = chart.error_to(predicted._pose, later._pose)
+    change = sandwich(gain, transform_pose_block(slope, later.joint_covariance) - predicted.joint_covariance)
+    correction = matvec(gain, join([twist, later._extras - predicted._extras], -1, 1))
+    return corrected_in(chart, filtered, correction, covariance + change)
 
 
 def _solve_in_place(matrix: Gaussian, right: Rows) -> None:
@@ -46,11 +43,13 @@ def _solve_in_place(matrix: Gaussian, right: Rows) -> None:
             p.update(right[k * size + j], torch.mul, matrix.entry(k, k))
 
 
-def write_smooth_step(filtered: Gaussian, predicted: Gaussian, cross: Rows, later: Gaussian) -> None:
+def write_smooth_step(
+    filtered: Gaussian, predicted: Gaussian, cross: Rows, later: Gaussian, chart: Chart
+) -> None:
     """Smooths ``filtered`` in place, and spoils the others. ``cross`` is ``F·P``, row by row."""
     p, size = filtered.program, filtered.size
     error, correction, product = p.rows(size), p.rows(size), p.rows(size)
-    twist, slope = p.call(_seen_from, predicted.pose, later.pose)
+    twist, slope = p.call(chart.error_to, predicted.pose, later.pose)
     p.copy(twist, error.block(0, (6,)))
     p.call(sandwich, slope, later.pose_covariance, into=later.pose_covariance)
     later.turn_extras(slope)
@@ -69,4 +68,4 @@ def write_smooth_step(filtered: Gaussian, predicted: Gaussian, cross: Rows, late
             p.update(correction[i], add_product, cross[k * size + i], error[k])
             with p.loop(i + 1) as j:
                 p.update(filtered.covariance[triangle(i) + j], add_product, cross[k * size + i], product[j])
-    filtered.correct(correction)
+    filtered.correct(correction, chart)

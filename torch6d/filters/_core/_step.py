@@ -6,6 +6,8 @@ from typing import Any, ClassVar, NamedTuple, Protocol
 
 from torch import Tensor
 
+from torch6d.filters._core._charts import SCREW, Chart
+
 # A tensor in PyTorch, or in a kernel the view that stands for one.
 Value = Any
 States = tuple[tuple[str, int], ...]  # extra states' names and sizes
@@ -93,6 +95,7 @@ class Model:
     reports: ClassVar[tuple[str, ...]] = ()
     # Whether it is one of the pose filters, which get a kernel of their own where there are no extra states.
     is_pose_filter: ClassVar[bool] = False
+    chart: ClassVar[Chart] = SCREW  # a smoother takes that of its last step
 
     def __init_subclass__(cls) -> None:
         MODELS[cls.__name__] = cls

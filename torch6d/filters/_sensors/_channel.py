@@ -23,6 +23,7 @@ from torch6d.filters._belief import Belief
 from torch6d.filters._core._eager import EagerCore
 from torch6d.filters._core._step import Field, Model, Step
 from torch6d.filters._layers import Update
+from torch6d.filters._reflections._layer import Reflections
 from torch6d.filters._sensors._channel_eager import update_in_pytorch
 from torch6d.filters._sensors._channel_kernel import ChannelWriter
 from torch6d.filters._sensors._gate import GATE_OPTIONS, as_settings, read_limits
@@ -53,6 +54,12 @@ class ChannelModel(Model):
             ChannelWriter(core, self.loss, offsets, limits).write()
 
 
+def _check_reflections(name: str, value: object) -> Reflections | None:
+    if not isinstance(value, bool | Reflections | None):
+        raise TypeError(f"{name} must be True, False or a torch6d.Reflections, got {type(value).__name__}")
+    return Reflections() if value is True else value or None
+
+
 class ChannelUpdate(Update):
     """Updates from a ``ChannelMeasurement``: any subset of range, departure and arrival, on any links.
 
@@ -79,16 +86,22 @@ class ChannelUpdate(Update):
         tolerance: the length of a step (m and rad) at which a track stops iterating.
         noise_scale: ``[..., 2]``, factors on the standard deviations of ranges and of directions. Each track may
             have its own, to try many noise levels on one measurement; an ``nn.Parameter`` is learned.
+        reflections: True or a ``Reflections``, to track the other candidates too, inside a ``Tracker``. ``gate``,
+            ``loss`` and ``noise_scale`` then hold for every path, and the other options have no part. The diagnostics
+            add each link's number of ``reflections`` used; and for each candidate its ``label`` (0 direct, 1 a known
+            wavefront, 2 new after one bounce, 3 new otherwise), its ``wavefront``'s slot, and ``single_bounce``.
     """
 
     _OPTIONS: ClassVar = GATE_OPTIONS | {
         "narrowest_gate": optional(check_probability),
         "clutter_density": optional(check_positive),
         "noise_scale": optional(lambda name, value: check_real(name, value, 2)),
+        "reflections": _check_reflections,
         "max_iterations": check_count,
         "tolerance": partial(check_positive, allow_zero=True),
     }
     _FIXED = ("anchor_poses", "panel_poses")
+    reflections: Reflections | None
 
     def __init__(
         self,
@@ -102,6 +115,7 @@ class ChannelUpdate(Update):
         max_iterations: int = 1,
         tolerance: float = 1e-3,
         noise_scale: Tensor | None = None,
+        reflections: bool | Reflections = False,
     ) -> None:
         super().__init__()
         self.layout, self.loss, self.clutter_density = (
@@ -111,14 +125,15 @@ class ChannelUpdate(Update):
         )
         self.gate, self.narrowest_gate = gate, narrowest_gate
         self.max_iterations, self.tolerance = max_iterations, tolerance
-        self.noise_scale = noise_scale
+        self.noise_scale, self.reflections = noise_scale, reflections  # type: ignore[assignment]
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         if "_narrow_limits" in state:  # pickled by version 0.1, which kept only the quantiles
             state["narrowest_gate"] = state["gate"] and float(chdtr(1, state.pop("_narrow_limits")[1]))
         super().__setstate__(state)
-        if not hasattr(self, "noise_scale"):
-            self.noise_scale = None
+        for name in ("noise_scale", "reflections"):
+            if not hasattr(self, name):
+                setattr(self, name, None)
 
     def _check_values(self, measurement: Any, name: str) -> None:
         self.layout.check(name, measurement)
@@ -126,6 +141,13 @@ class ChannelUpdate(Update):
             require("noise_scale", scale.isfinite() & (scale > 0), "must be finite and positive")
 
     def _step(self, belief: Belief, measurement: Any, name: str) -> Step:
+        if self.reflections is not None:
+            raise TypeError(
+                "reflections need a Tracker, which keeps their hypotheses; use tracker.step for one step"
+            )
+        return self._direct_step(belief, measurement, name)
+
+    def _direct_step(self, belief: Belief, measurement: Any, name: str) -> Step:
         self.layout.check(name, measurement, values=False)
         check_alike(name, measurement.parameters, "belief", belief.joint_covariance)
         places = places_in(belief, self.layout.links)

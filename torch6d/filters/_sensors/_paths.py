@@ -34,10 +34,10 @@ from torch6d.radio._robust import limit_for, outlier_cost
 # infinite, because the shorter one may be a false alarm.
 _LONGER_PENALTY = 9.210340371976184
 # No path is shorter than the direct one, so one this far below the prediction contradicts it.
-_UNDERCUT_SIGMAS = 4.0
+UNDERCUT_SIGMAS = 4.0
 # A rejected link may just be blocked if its shortest path lies this many of its own standard deviations
 # above the prediction. The prediction's spread is left out, or every long outage would look like a loss.
-_BLOCKED_SIGMAS = 5.0
+BLOCKED_SIGMAS = 5.0
 
 
 class Limits(NamedTuple):
@@ -137,8 +137,8 @@ def assess(
 
     measured, surprise = weight > 0, residual[..., 0]
     variance = 1 / torch.where(measured, weight, 1.0)
-    undercuts = measured & (surprise < -_UNDERCUT_SIGMAS * (variance + spread).sqrt())
-    is_near = measured & ~(surprise > _BLOCKED_SIGMAS * variance.sqrt())
+    undercuts = measured & (surprise < -UNDERCUT_SIGMAS * (variance + spread).sqrt())
+    is_near = measured & ~(surprise > BLOCKED_SIGMAS * variance.sqrt())
     return Fit(nis, cost.detach(), rejection_cost, wrong_side), RangeSigns(measured, undercuts, is_near)
 
 

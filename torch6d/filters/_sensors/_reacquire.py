@@ -97,6 +97,9 @@ class Reacquire(Configurable):
     whose orientation was unknown, as after a long outage, restarts as soon as it can be seen. The
     diagnostics add ``restarted``. Gradients do not cross a restart.
 
+    With reflections, ``patience`` steps without a direct path make the snapshot one more hypothesis, and the
+    only one if each of them had a path shorter than the direct one.
+
     Args:
         snapshot: turns a measurement into a ``Snapshot``: a ``SnapshotEstimator``, or for ``DirectUpdate``
             an ``nn.Sequential`` of a ``ChannelEstimator`` and one.
@@ -186,9 +189,7 @@ class Reacquire(Configurable):
     def _restart(self, belief: Belief, measurement: Any) -> tuple[Belief, Tensor, Belief]:
         """New beliefs for lost tracks, which of them the snapshot was good enough for, and their twins."""
         found = self.snapshot(measurement).nearer_to(belief.pose)
-        # One link may be a false alarm, and will do only if there are no others or it gives the whole pose.
-        confirmed = found.observable | (found.used.sum(-1) >= min(2, found.used.shape[-1]))
-        good = found.consistent & found.position_known & confirmed
+        good = is_good_start(found)
         # After a failure, wait longer: the cause is likely to last, and snapshots are dear.
         missed = torch.where(good, 0.0, -2.0 * self.patience).to(belief.covariance)
         fresh, twin = (
@@ -200,6 +201,12 @@ class Reacquire(Configurable):
             good,
             twin._replace(evidence=torch.where(good & found.ambiguous, 0.0, -torch.inf).to(missed)),
         )
+
+
+def is_good_start(snapshot: Any) -> Tensor:
+    # One link may be a false alarm, and will do only if there are no others or it gives the whole pose.
+    confirmed = snapshot.observable | (snapshot.used.sum(-1) >= min(2, snapshot.used.shape[-1]))
+    return snapshot.consistent & snapshot.position_known & confirmed
 
 
 def _merit(report: Diagnostics) -> Tensor:

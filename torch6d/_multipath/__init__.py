@@ -1,1 +1,0 @@
-"""Tracking on reflections as well as direct paths, with many hypotheses. docs/multipath.md has the model."""

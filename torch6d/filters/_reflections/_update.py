@@ -1,0 +1,437 @@
+"""One hypothesis's update from an epoch's paths. Each path takes its likeliest label, less a given handicap."""
+
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+from torch.utils import _pytree as pytree
+
+from torch6d._linalg import diagonal, dot
+from torch6d._record import pad_right
+from torch6d.filters._core._eager import EagerCore
+from torch6d.filters._core._step import Model
+from torch6d.filters._reflections import _labels as labels
+from torch6d.filters._reflections._joint import EagerJoint, KernelJoint
+from torch6d.filters._reflections._labels import Fit, Path, Trial
+from torch6d.filters._reflections._memory import (
+    COUNTS,
+    SLOT,
+    Counts,
+    Slot,
+    direct_chance_after,
+    log_odds,
+    packed,
+    unpacked,
+)
+from torch6d.filters._reflections._wavefronts import DIRECT, KNOWN, SINGLE, SIZE, Ends
+from torch6d.filters._sensors import _unknown_clock as clock
+from torch6d.filters._sensors._gate import read_limits
+from torch6d.filters._sensors._offsets import Offsets
+
+# An unknown clock is centred on the first link's shortest path, and left this loose (m): that may be a reflection.
+_CLOCK_STD = 10.0
+
+
+class Noted(NamedTuple):
+    """Of each path, in the report ``paths``. A masked one's label is −1."""
+
+    label: Tensor
+    slot: Tensor
+    single: Tensor
+    nis: Tensor
+    dof: Tensor
+    weight: Tensor
+    log_density: Tensor
+    excess: Tensor
+
+
+class _Choice(NamedTuple):
+    preference: Tensor
+    score: Tensor
+    trial: Trial
+    fit: Fit
+
+
+class _Report(NamedTuple):
+    """Of one link so far."""
+
+    log_likelihood: Tensor
+    has_direct: Tensor
+    has_any: Tensor
+
+
+def drift_variances(wavefront: Tensor, drift: Tensor, moved: Tensor) -> Tensor:
+    shares = torch.cat([torch.ones_like(wavefront[..., :3]), wavefront[..., 3:]], -1)
+    return moved[..., None] * (drift * shares).square()
+
+
+def _way_since(counts: Counts, pose: Tensor) -> Tensor:
+    return torch.linalg.vector_norm(pose[..., :3] - counts.position, dim=-1)
+
+
+def _reflector_speed(moving: Tensor, moved: Tensor, interval: Tensor) -> Tensor:
+    """The device's own, and at least a walker's."""
+    return moving * (moved / torch.where(interval > 0, interval, torch.inf)).clamp(min=1)
+
+
+def _where(condition: Tensor, new: Any, old: Any) -> Any:
+    """For records whose fields have the condition's batch shape."""
+    return pytree.tree_map(
+        lambda a, b: torch.where(pad_right(condition, a.ndim - condition.ndim), a, b), new, old
+    )
+
+
+def _choice(trial: Trial, fit: Fit, odds: Tensor, handicap: Tensor) -> _Choice:
+    score = fit.log_density + odds
+    choice = _Choice((score - handicap).detach(), score, trial, fit)
+    return pytree.tree_map(
+        lambda part, dims: part.expand((*score.shape, *part.shape[part.ndim - dims :])), choice, _EVENT_DIMS
+    )
+
+
+_EVENT_DIMS = _Choice(0, 0, Trial(0, 0, 1, 1, 1, 1, 0, 0), Fit(0, 0, 0, 0, 1))  # type: ignore[arg-type]
+
+
+def _better(best: _Choice, new: _Choice) -> _Choice:
+    return _where(new.preference > best.preference, new, best)
+
+
+def _first_choice(path: Path, trials: Any, fits: Any, odds: Tensor, handicaps: Tensor) -> _Choice:
+    direct, single, other = (
+        _choice(trial, fit, odds[..., label], handicaps[..., label])
+        for trial, fit, label in zip(trials, (*fits, labels.even_fit(path, fits[0])), (0, 2, 3), strict=True)
+    )
+    return _better(_better(other, single), direct)
+
+
+def _range_spread(local: labels.Local, ends: Ends, pose: Tensor) -> Tensor:
+    """The link's range offset, and roughly the variance that the device adds to a length."""
+    variances, lever = diagonal(local.covariance), dot(ends.panel[..., :3], ends.panel[..., :3])
+    variance = variances[..., :3].sum(-1) + lever * variances[..., 3:6].sum(-1) + variances[..., 6 + SIZE]
+    return torch.stack([local.means[..., SIZE], variance], -1)
+
+
+def _labelled(slot: Slot, number: Tensor, link: Tensor, path: Path, event: Tensor, trial: Trial) -> Tensor:
+    is_new, is_own = trial.label >= SINGLE, (trial.slot == number) & (trial.label > DIRECT)
+    one = torch.ones_like(slot.hits)
+    new = Slot(
+        torch.where(is_new[..., None], trial.origin, slot.origin),
+        event[..., :3],
+        path.parameters[..., 1:4],
+        link * one,
+        torch.where(is_new, one, slot.hits + 1),
+        one,
+        one,
+        torch.where(is_new, (trial.label == SINGLE) * one, slot.single),
+    )
+    return torch.where(is_own[..., None], packed(new), packed(slot))
+
+
+def _counted(counts: Counts, label: Tensor, hits: Tensor) -> Tensor:
+    new, single, confirmed = label >= SINGLE, label == SINGLE, (label == KNOWN) & (hits == 1)
+    return packed(
+        counts._replace(
+            new=counts.new + new, single=counts.single + single, confirmed=counts.confirmed + confirmed
+        )
+    )
+
+
+def _noted(path: Path, best: _Choice, single: Tensor, excess: Tensor) -> Tensor:
+    label, fit = best.trial.label, best.fit
+    is_single = torch.where(label == KNOWN, single, (label == SINGLE).to(single.dtype))
+    dof = labels.degrees_of_freedom(path, label)
+    return torch.stack(
+        torch.broadcast_tensors(
+            *Noted(label, best.trial.slot, is_single, fit.nis, dof, fit.weight, fit.log_density, excess)
+        ),
+        -1,
+    )
+
+
+class _Update:
+    def __init__(self, core: Any, model: "ReflectionModel") -> None:
+        self.offsets = Offsets(model.has_scale, model.has_angles)
+        is_eager = isinstance(core, EagerCore)
+        joint: Any = (
+            EagerJoint(core, self.offsets)
+            if is_eager
+            else KernelJoint(core, self.offsets, len(Noted._fields))
+        )
+        self.core, self.joint, self.call, self.loss = core, joint, core.call, model.loss
+        self.limits = [read_limits(core, name, labels.RANK) for name in ("gate", "core")]
+        self.time, self.scale, self.zero = (
+            core.read("time"),
+            core.read("noise_scale", 2),
+            core.zeros(6 + SIZE),
+        )
+        # The last slot holds a wavefront just for its own update, when all others are in use.
+        self.kept, self.slots = joint.size("slots") - 1, joint.size("slots")
+        self.moved = self.call(_way_since, self.counts(), core.pose)
+        self.speed = self.call(_reflector_speed, core.read("moving"), self.moved, core.read("interval"))
+
+    def counts(self) -> Any:
+        return unpacked(Counts, self.joint.recall(0, COUNTS))
+
+    def slot(self, index: Any) -> Any:
+        return unpacked(Slot, self.joint.recall(index * SLOT + COUNTS, SLOT))
+
+    def wavefront(self, index: Any) -> Any:
+        return self.joint.states(self.joint.start + index * SIZE, SIZE)
+
+    def change_slots(self, change: Any, *arguments: Any) -> None:
+        """``change(slot, its number, *arguments)`` gives each one anew, packed."""
+
+        def body(index: Any, _: Any) -> None:
+            changed = self.call(change, self.slot(index), self.joint.number(index), *arguments)
+            self.joint.remember(index * SLOT + COUNTS, changed)
+
+        self.joint.fold(self.kept, body)
+
+    def linearized(self, path: Path, ends: Ends, *point: Any) -> Any:
+        """Copies give every call one stage to share."""
+        return self.call(
+            partial(labels.linearized, self.offsets), path, ends, *self.joint.copy(point), self.zero
+        )
+
+    def fit(self, path: Path, ends: Ends, trial: Trial, local: labels.Local) -> Any:
+        trial = self.joint.copy(trial)
+        linear = self.linearized(path, ends, self.core.pose, trial, local.means[..., SIZE:])
+        return self.call(partial(labels.fit, self.loss), path, trial, linear, local.covariance, self.limits)
+
+    def spare_slot(self, path: Path) -> Any:
+        """The one least likely to be heard again, unless all were heard in this epoch."""
+
+        def less_crowded(best: Any, slot: Slot, number: Tensor, counts: Counts, gives: Tensor) -> Any:
+            crowding = (slot.chance(counts) + 2 * slot.heard).detach()
+            return _where(gives & (crowding < best[0]), (crowding, number), best)
+
+        joint, gives = self.joint, self.call(lambda path: path.gives_wavefront, path)
+        return joint.fold(
+            self.kept,
+            lambda index, best: self.call(
+                less_crowded, best, self.slot(index), joint.number(index), self.counts(), gives
+            ),
+            (joint.number(1), joint.number(self.kept)),
+        )[1]
+
+    def among_known(
+        self, path: Path, ends: Ends, link: Any, spread: Any, odds: Any, handicaps: Any, first: Any
+    ) -> Any:
+        def is_open(slot: Slot, link: Tensor, path: Path) -> Tensor:
+            return (slot.hits > 0) & (slot.link == link) & (slot.heard == 0) & (path.rank > 0)
+
+        def offered(
+            state: Any,
+            slot: Slot,
+            counts: Counts,
+            near: Tensor,
+            trial: Trial,
+            fit: Fit,
+            odds: Tensor,
+            handicaps: Tensor,
+        ) -> Any:
+            odds = torch.where(near, odds[..., KNOWN] + log_odds(slot.chance(counts)), -torch.inf)
+            new = _choice(trial, fit, odds, handicaps[..., KNOWN])
+            return _where(new.preference > state[0].preference, (new, slot.hits, slot.single), state)
+
+        call, joint, event = self.call, self.joint, self.call(Ends.event, ends, self.core.pose)
+
+        def try_slot(index: Any, state: Any) -> Any:
+            slot = self.slot(index)
+            free = call(is_open, slot, link, path)
+
+            def if_open(state: Any) -> Any:
+                wavefront, variances = self.wavefront(index)
+                near = call(
+                    lambda free, *given: free & labels.is_in_reach(*given),
+                    free,
+                    path,
+                    event,
+                    slot,
+                    wavefront,
+                    variances,
+                    spread,
+                )
+
+                def if_near(state: Any) -> Any:
+                    trial = call(labels.known_trial, path, event, joint.number(index), slot, wavefront)
+                    fit = self.fit(path, ends, trial, joint.local(index))
+                    return call(offered, state, slot, self.counts(), near, trial, fit, odds, handicaps)
+
+                return joint.unless_idle(near, if_near, state)
+
+            return joint.unless_idle(free, if_open, state)
+
+        return joint.fold(self.kept, try_slot, (first, joint.number(0), joint.number(0)))
+
+    def explain(self, index: Any, ends: Ends, link: Any, chance: Any, report: _Report, valid: Any) -> Any:
+        call, joint, core = self.call, self.joint, self.core
+        given = [
+            joint.read(name, index, *shape)
+            for name, shape in (("parameters", [7]), ("information", [7, 7]), ("kind", [2]))
+        ]
+        path = call(labels.read_path, *given[:2], valid, given[2], self.scale)
+        handicaps, valid = joint.read("handicaps", index, 4), call(lambda path: path.rank > 0, path)
+        joint.refresh()
+        local = joint.local(self.kept)
+        spread, shifts = call(_range_spread, local, ends, core.pose), local.means[..., SIZE:]
+        trials = call(
+            labels.first_trials, path, ends, core.pose, spread[..., 0], self.speed, self.spare_slot(path)
+        )
+        fits = [self.fit(path, ends, trial, local) for trial in trials[:2]]
+        odds = call(labels.prior_odds, path, self.counts(), chance, report.has_direct, fits[0].excess)
+        first = call(_first_choice, path, trials, fits, odds, handicaps)
+        best, hits, single = self.among_known(path, ends, link, spread, odds, handicaps, first)
+
+        pose, trial, shifts, slope = call(labels.stepped, core.pose, best.trial, shifts, best.fit.step)
+        rows, values = call(
+            labels.weighted, self.linearized(path, ends, pose, trial, shifts), slope, best.fit, valid
+        )
+        trial = best.trial._replace(
+            label=call(lambda valid, label: torch.where(valid, label, -1.0), valid, best.trial.label)
+        )
+
+        def renew(slot: Any, _: Any) -> None:
+            is_new = call(
+                lambda trial, number: (trial.label >= SINGLE) & (trial.slot == number),
+                trial,
+                joint.number(slot),
+            )
+            joint.renew(joint.start + slot * SIZE, is_new, trial.wavefront, trial.fresh)
+
+        joint.fold(self.slots, renew)
+        joint.absorb(trial.slot, rows, values, path.rank)
+        self.change_slots(_labelled, link, path, call(Ends.event, ends, core.pose), trial)
+        joint.remember(0, call(_counted, self.counts(), trial.label, hits))
+
+        def reported(report: _Report, label: Tensor, score: Tensor) -> _Report:
+            total = report.log_likelihood + torch.where(label >= 0, score, 0.0)
+            return _Report(total, report.has_direct | (label == DIRECT), report.has_any | (label >= 0))
+
+        return call(reported, report, trial.label, best.score), call(
+            _noted, path, best._replace(trial=trial), single, fits[0].excess
+        )
+
+    def centre_clock(self, index: Any, ends: Ends) -> None:
+        def centred(
+            bias: Tensor,
+            variance: Tensor,
+            ends: Ends,
+            pose: Tensor,
+            distance: Tensor,
+            weight: Tensor,
+            valid: Tensor,
+        ) -> Any:
+            back = ends.anchor[..., :3] - ends.event(pose)[..., :3]
+            moves = clock.is_unknown(variance[..., 0]) & valid & (weight[..., 0, 0] > 0)
+            lead = torch.where(moves, distance[..., 0] - dot(back, back).sqrt(), 0.0)
+            return moves, lead[..., None] + 0 * bias, 0 * bias + _CLOCK_STD**2
+
+        joint, at = self.joint, self.joint.size("clock")
+        given = joint.read("parameters", (index, 0), 7), joint.read("information", (index, 0), 7, 7)
+        valid = joint.read("valid", (index, 0), is_mask=True)
+        joint.renew(at, *self.call(centred, *joint.states(at, 1), ends, self.core.pose, *given, valid))
+
+    def link(self, index: Any, totals: Any) -> Any:
+        call, joint, chances = self.call, self.joint, self.slots * SLOT + COUNTS
+        ends = Ends(joint.read("anchors", (index,), 7), joint.read("panels", (index,), 7), self.time)
+        link, zero = joint.read("link", (index,)), joint.number(0)
+        joint.select(link)
+        self.centre_clock(index, ends)
+
+        def pick(number: Any, found: Any) -> Any:
+            return (
+                call(
+                    lambda a, b, new, old: torch.where(a == b, new[..., 0], old),
+                    link,
+                    joint.number(number),
+                    joint.recall(chances + number, 1),
+                    found[0],
+                ),
+            )
+
+        def silence(slot: Any, total: Any) -> Any:
+            def missed(total: Tensor, slot: Slot, counts: Counts, link: Tensor) -> Tensor:
+                return total * (1 - torch.where(slot.link == link, slot.chance(counts), 0.0))
+
+            return (call(missed, total[0], self.slot(slot), self.counts(), link),)
+
+        (chance,) = joint.fold(joint.size("all links"), pick, (zero,))
+        (quiet,) = joint.fold(self.kept, silence, (call(lambda chance: 1 - chance, chance),))
+        nothing = call(
+            lambda quiet, counts: _Report(quiet.log() - counts.new_rate, quiet < 0, quiet < 0),
+            quiet,
+            self.counts(),
+        )
+
+        def candidate(place: Any, report: _Report) -> Any:
+            valid = joint.read("valid", (index, place), is_mask=True)
+            blank = call(lambda zero: torch.stack([zero - 1] + [zero] * (len(Noted._fields) - 1), -1), zero)
+            report, noted = joint.unless_idle(
+                valid,
+                lambda state: self.explain((index, place), ends, link, chance, state[0], valid),
+                joint.copy((report, blank)),
+            )
+            joint.note((index, place), noted)
+            return report
+
+        report = joint.fold(joint.size("candidates"), candidate, nothing)
+        heard = call(lambda link, has_any: torch.where(has_any, link, -1), link, report.has_any)
+        self.change_slots(lambda slot, _, link: packed(slot.after_report(link)), heard)
+
+        def put(number: Any, _: Any) -> None:
+            def after(a: Tensor, b: Tensor, has_direct: Tensor, old: Tensor) -> Tensor:
+                return torch.where((a == b)[..., None], direct_chance_after(has_direct[..., None], old), old)
+
+            joint.remember(
+                chances + number,
+                call(
+                    after, heard, joint.number(number), report.has_direct, joint.recall(chances + number, 1)
+                ),
+            )
+
+        joint.fold(joint.size("all links"), put)
+        joint.remember(
+            0,
+            call(
+                lambda counts, any_: packed(counts._replace(reports=counts.reports + any_)),
+                self.counts(),
+                report.has_any,
+            ),
+        )
+        return (
+            call(
+                lambda total, report: total + torch.where(report.has_any, report.log_likelihood, 0.0),
+                totals[0],
+                report,
+            ),
+        )
+
+    def run(self) -> None:
+        call, joint, core = self.call, self.joint, self.core
+        drift = core.read("drift", SIZE)
+        joint.fold(
+            self.slots,
+            lambda index, _: joint.diffuse(
+                joint.start + index * SIZE, call(drift_variances, self.wavefront(index)[0], drift, self.moved)
+            ),
+        )
+        self.change_slots(lambda slot, _: packed(slot._replace(heard=0 * slot.heard)))
+        (total,) = joint.fold(joint.size("links"), self.link, (joint.number(0),))
+        joint.remember(0, call(lambda pose: pose[..., :3], core.pose))
+        core.report(log_likelihood=total, moved=self.moved)
+        joint.finish()
+
+
+@dataclass(frozen=True)
+class ReflectionModel(Model):
+    loss: str
+    has_scale: bool
+    has_angles: bool
+
+    reports = ("log_likelihood", "moved", "paths")
+
+    def run(self, core: Any) -> None:
+        _Update(core, self).run()

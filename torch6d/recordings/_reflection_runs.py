@@ -1,0 +1,175 @@
+"""One device's filter on reflections, for rows of settings."""
+
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torch6d._checks import unchecked
+from torch6d.filters import Belief, Reacquire, Reflections, Track, Tracker, UpdateChain
+from torch6d.filters._reflections._follow import Followed, follow
+from torch6d.filters._reflections._hypotheses import Hypotheses
+from torch6d.filters._reflections._manoeuvres import RESTART_LOG_ODDS, manoeuvre_log_odds
+from torch6d.filters._reflections._problem import pose_problem, shortest_first
+from torch6d.filters._reflections._wavefronts import DIRECT
+from torch6d.radio import ChannelMeasurement
+from torch6d.recordings import _settings as settings
+from torch6d.recordings._device import Device
+from torch6d.recordings._frame import STATE, true_poses
+from torch6d.recordings._lasting import Lasting, draw_errors, with_errors
+from torch6d.recordings._likelihood import of_links
+from torch6d.recordings._residuals import ends_of
+from torch6d.recordings._scatter import link_numbers
+from torch6d.recordings._spread import deviations, second_moment
+
+_DRAWS = 16
+# Variants are told apart with fewer hypotheses than a track needs.
+_HYPOTHESES_IN_VARIANT = 16
+
+
+def lone_anchor(device: Device) -> Tensor:
+    return ends_of(device.recording)[0][device.recording._values.isfinite().any(-1).any(-1)][0, :3].to(
+        device.options.device
+    )
+
+
+class Reflected(NamedTuple):
+    """A search's result."""
+
+    device: Device
+    row: Tensor
+    moving: bool
+    tracker: Tracker
+    track: Track  # at the steps
+
+    @property
+    def report(self) -> Any:
+        return of_links(self.track.diagnostics)
+
+    @property
+    def anchor(self) -> Tensor:
+        """Where the anchor of a single link stands."""
+        return lone_anchor(self.device)
+
+    def followed(
+        self, rows: Tensor, paths: ChannelMeasurement | None = None, smooth: bool = False
+    ) -> Followed:
+        """``[row, S]``: the likeliest lineage again, with other noise or other values of its paths."""
+        lineages, (base, scale), steps = (
+            self.track._fields["lineages"],
+            self.device.unscaled(rows),
+            self.device.steps,
+        )
+        tracker = _tracker(self.device, rows, torch.tensor(self.moving), noise_scale=scale)
+        prior = lineages.priors[0]._expand([len(rows)])
+        with unchecked():
+            inputs = tracker._read(
+                prior, self.device.measurement(base[0], paths), steps.increments, steps.dt, None
+            )
+            return follow(
+                pose_problem(tracker.predict, tracker.update, inputs, "auto"),
+                lineages,
+                slice(1),
+                smooth=smooth,
+            )
+
+    def gain(self, row: Tensor, prior: Belief) -> float:
+        """How much better it foresees its direct paths than the filter on those alone, with this row, does."""
+        device, steps, noted = self.device, self.device.steps, self.followed(self.row[None]).paths
+        with_all = float(torch.where(noted.label == DIRECT, noted.log_density, 0.0).sum())
+        if not device.stream:  # its manoeuvres were chosen with hindsight
+            taken = self.track._fields["lineages"]._fields["manoeuvres"][:, :1]
+            with_all += float(manoeuvre_log_odds(steps.dt).gather(1, taken).clamp(min=RESTART_LOG_ODDS).sum())
+        paths = device.paths(row)
+        is_direct = (
+            (noted.label[0, steps.is_epoch] == DIRECT)
+            .view_as(paths.valid)
+            .gather(-1, shortest_first(paths).argsort(-1))
+        )
+        with unchecked():
+            report = device.tracker(row, gate=None).diagnose(
+                prior, device.measurement(row, paths._replace(valid=is_direct)), steps.increments, dt=steps.dt
+            )
+        return with_all - float(report._fields.get("layer_0", report).log_likelihood.sum())
+
+    def _draws(self, ranges: Lasting, angles: Lasting) -> Iterator[Tensor]:
+        """``[T, link, candidate, 5]``, and first none at all. Each wavefront has errors of its own."""
+        recording, random = self.device.recording, np.random.default_rng(0)
+        links = np.unique(numbers := link_numbers(recording), return_inverse=True)[1].reshape(
+            *numbers.shape, 1
+        )
+        slots = self.report.wavefront[self.device.steps.is_epoch].cpu().numpy()
+        sources, time = (
+            np.where(slots < 0, links, links.max() + 1 + slots).reshape(len(slots), -1),
+            recording.dt.cumsum(0).numpy(),
+        )
+        errors = np.zeros((*slots.shape, 5))
+        while True:
+            yield torch.tensor(errors)
+            for column, (part, offset) in enumerate(
+                [(ranges, settings.RANGE_BIAS), *[(angles, settings.ANGLE_BIAS)] * 4]
+            ):
+                if part.std:
+                    drawn = draw_errors(
+                        random,
+                        time,
+                        sources,
+                        part.time,
+                        not (settings.is_on(self.row, offset) or (column % 2 and STATE in self.track.states)),
+                    )
+                    errors[..., column] = part.std * drawn.reshape(slots.shape)
+
+    def spread_by(self, ranges: Lasting, angles: Lasting) -> tuple[Tensor, Tensor | None]:
+        """As ``_lasting.spread_by``."""
+        device, draws, rows = self.device, self._draws(ranges, angles), self.row.expand(_DRAWS // 2, -1)
+        paths, parts = device.paths(device.unscaled(self.row)[0]), list[list[Tensor]]()
+        for _ in range(2):
+            drawn = torch.stack([with_errors(device.recording._values, next(draws)) for _ in rows])
+            found = self.followed(
+                rows, paths._replace(parameters=drawn.to(paths.parameters)), device.options.smooth
+            )
+            parts.append(
+                [
+                    true_poses(track, self.anchor)[:, device.steps.is_epoch].cpu()
+                    for track in found[:2]
+                    if track
+                ]
+            )
+        spreads = [
+            second_moment(deviations(poses[0], poses)) / (_DRAWS - 1)
+            for poses in map(torch.cat, zip(*parts, strict=True))
+        ]
+        return spreads[0], spreads[1] if len(spreads) > 1 else None
+
+
+def _tracker(device: Device, rows: Tensor, moving: Tensor, restarts: Any = None, **changes: Any) -> Tracker:
+    layer = Reflections(moving=moving).to(device.options.device)
+    layer.hypotheses = _HYPOTHESES_IN_VARIANT if moving.numel() > 1 else layer.hypotheses
+    tracker = device.tracker(rows, reflections=layer, **changes)
+    if restarts is not None and not isinstance(tracker.update, UpdateChain):
+        tracker.update = Reacquire(tracker.update, restarts)
+    return tracker
+
+
+def search(device: Device, rows: Tensor, moving: Tensor, priors: Belief, restarts: Any = None) -> Reflected:
+    """The likeliest of these variants, each from all priors at once. ``restarts`` is a snapshot estimator."""
+    steps, (base, scale) = device.steps, device.unscaled(rows)
+    tracker, measurement = (
+        _tracker(device, rows, moving, restarts, noise_scale=scale),
+        device.measurement(base[0]),
+    )
+    with unchecked():
+        first = Belief.stack([tracker.predict.augment(prior)._expand([len(rows)]) for prior in priors], -1)  # type: ignore[operator]
+        inputs = tracker._read(first[:, 0], measurement, steps.increments, steps.dt, None)
+        rivals = Hypotheses.of(pose_problem(tracker.predict, tracker.update, inputs, "auto").start(first))
+        track = tracker(first[:, 0]._replace(hypotheses=rivals), measurement, steps.increments, dt=steps.dt)
+    best = int(track.log_likelihood.sum(-1).argmax())
+    return Reflected(
+        device,
+        rows[best],
+        bool(moving[best]),
+        _tracker(device, rows[best], moving[best], noise_scale=scale[best]),
+        track[best],
+    )
