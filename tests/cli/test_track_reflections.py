@@ -1,8 +1,10 @@
 import numpy as np
 import pytest
+from scipy.spatial.transform import Rotation
 
 import torch6d as t6
 from benchmarks.walks import figures
+from examples.deployments import save_poses, write_drone
 from examples.walk import PILLARS, WALLS, write_walk
 from tests.support import WALK_OPTIONS, files, same_numbers, same_pose, shared, shifted
 from torch6d.io import read_trajectory
@@ -131,3 +133,61 @@ def test_files_without_wavefronts_are_refused(walk, command, tmp_path):
     assert "needs a paths file" in command(
         "track", tmp_path / "truth.tum", "--reflections", "use", fails=True
     )
+
+
+def test_odometry_goes_with_reflections(tmp_path):
+    start = write_walk(tmp_path, 2, gaps=[(5, 20)], steps=30)
+    time, *place, _, _, _, qz, qw = np.loadtxt(tmp_path / "truth.tum").T
+    drift, way = (
+        np.cumsum(np.random.default_rng(0).normal(0, 0.04, len(time))),
+        np.diff(place[0] + 1j * place[1], prepend=0),
+    )
+    reckoned, yaw = np.cumsum(way * np.exp(1j * drift)), 2 * np.arctan2(qz, qw) + drift
+    position = np.column_stack([reckoned.real, reckoned.imag, 0 * time])
+    save_poses(tmp_path / "odometry.tum", time, position, Rotation.from_euler("z", yaw[:, None]))
+    given = {
+        "odometry": tmp_path / "odometry.tum",
+        "truth": tmp_path / "truth.tum",
+        "initial_pose": start,
+        "planar": True,
+    }
+    used, ignored = (
+        t6.track_file(
+            tmp_path / "paths.csv", tmp_path / "anchors.csv", reflections=way, smooth=True, **given
+        ).errors
+        for way in ("auto", "ignore")
+    )
+    assert all(used[name]["position_rmse_m"] < min(0.2, ignored[name]["position_rmse_m"]) for name in used)
+
+
+@pytest.mark.slow
+def test_an_imu_and_range_rates_go_with_reflections(tmp_path):
+    start, random = write_drone(tmp_path, 0, seconds=12, imu_hz=50, radio_hz=5), np.random.default_rng(0)
+    truth, anchor = np.loadtxt(tmp_path / "truth.tum"), np.array([-6.0, 1, 3])
+    (tmp_path / "anchors.csv").write_text("anchor,x_m,y_m,z_m,yaw_deg\nbs,-6,1,3,0\n")
+    rows, speeds = [], np.gradient(np.linalg.norm(truth[:, 1:4] - anchor, axis=1), truth[:, 0])
+    for (time, *place, qx, qy, qz, qw), speed in zip(truth, speeds, strict=True):
+        for axis, level in [(None, 0)] * (not 3 < time < 9) + [(0, 9), (1, -8), (1, 7), (2, -1)]:
+            flip = 1 - 2 * (np.arange(3) == axis)
+            way = np.array(place) - (anchor * flip + level * (1 - flip))
+            ends = way * flip, Rotation.from_quat([qx, qy, qz, qw]).inv().apply(-way)
+            angles = [
+                angle for x, y, z in ends for angle in (np.arctan2(y, x), np.arctan2(z, np.hypot(x, y)))
+            ]
+            values = random.normal([np.linalg.norm(way), *np.degrees(angles)], [0.1, 1, 1, 1, 1])
+            rate = f"{random.normal(speed, 0.1):.3f}" if axis is None else ""
+            rows.append(f"{time},bs,{','.join(f'{value:.3f}' for value in values)},{rate}")
+    header = "time_s,anchor,range_m,aod_az_deg,aod_el_deg,aoa_az_deg,aoa_el_deg,range_rate_m_s"
+    (tmp_path / "paths.csv").write_text("\n".join([header, *rows, ""]))
+    given = {
+        "imu": tmp_path / "imu.csv",
+        "truth": tmp_path / "truth.tum",
+        "initial_pose": start,
+        "smooth": True,
+    }
+    used, ignored = (
+        t6.track_file(tmp_path / "paths.csv", tmp_path / "anchors.csv", reflections=way, **given).errors
+        for way in ("auto", "ignore")
+    )
+    assert all(used[name]["position_rmse_m"] < min(0.15, ignored[name]["position_rmse_m"]) for name in used)
+    assert 0.3 < used["filtered"]["position_nees"] < 2.5

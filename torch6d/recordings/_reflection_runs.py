@@ -9,6 +9,7 @@ from torch import Tensor
 
 from torch6d._checks import unchecked
 from torch6d.filters import Belief, Reacquire, Reflections, Track, Tracker, UpdateChain
+from torch6d.filters._layers import augmented
 from torch6d.filters._reflections._follow import Followed, follow
 from torch6d.filters._reflections._hypotheses import Hypotheses
 from torch6d.filters._reflections._manoeuvres import RESTART_LOG_ODDS, manoeuvre_log_odds
@@ -25,8 +26,12 @@ from torch6d.recordings._scatter import link_numbers
 from torch6d.recordings._spread import deviations, second_moment
 
 _DRAWS = 16
-# Variants are told apart with fewer hypotheses than a track needs.
-_HYPOTHESES_IN_VARIANT = 16
+# A short file gets more hypotheses, until paths × variants × hypotheses reach this, which is about a second's work.
+_WORK, _LEAST_HYPOTHESES, _MOST_HYPOTHESES = 100_000, 32, 128
+# The log-likelihood that moving reflectors must gain.
+_MOVING_COST = 10.0
+# The first speed and turn rate are a walker's, or anything. The direct filter's may have been chosen on reflections.
+_FIRST_SPEEDS = (1.0, 0.3), (15.0, 1.0)
 
 
 def lone_anchor(device: Device) -> Tensor:
@@ -144,32 +149,34 @@ class Reflected(NamedTuple):
         return spreads[0], spreads[1] if len(spreads) > 1 else None
 
 
-def _tracker(device: Device, rows: Tensor, moving: Tensor, restarts: Any = None, **changes: Any) -> Tracker:
-    layer = Reflections(moving=moving).to(device.options.device)
-    layer.hypotheses = _HYPOTHESES_IN_VARIANT if moving.numel() > 1 else layer.hypotheses
-    tracker = device.tracker(rows, reflections=layer, **changes)
-    if restarts is not None and not isinstance(tracker.update, UpdateChain):
-        tracker.update = Reacquire(tracker.update, restarts)
-    return tracker
+def _tracker(device: Device, rows: Tensor, moving: Tensor, **changes: Any) -> Tracker:
+    share = _WORK // (moving.numel() * int(device.recording._values.isfinite().any(-1).sum()))
+    count = min(max(share // 8 * 8, _LEAST_HYPOTHESES), _MOST_HYPOTHESES)
+    return device.tracker(
+        rows, reflections=Reflections(moving=moving, hypotheses=count).to(device.options.device), **changes
+    )
+
+
+def _with_states(device: Device, row: Tensor, priors: Belief) -> Belief:
+    """``[speed · prior]``."""
+    speeds = [settings.changed(row, {settings.SPEED + settings.SPIN: pair}) for pair in _FIRST_SPEEDS]
+    rows = [row] if device.stream else speeds
+    return Belief.stack([augmented(device.tracker(each).predict, priors) for each in rows])._flatten()
 
 
 def search(device: Device, rows: Tensor, moving: Tensor, priors: Belief, restarts: Any = None) -> Reflected:
     """The likeliest of these variants, each from all priors at once. ``restarts`` is a snapshot estimator."""
     steps, (base, scale) = device.steps, device.unscaled(rows)
-    tracker, measurement = (
-        _tracker(device, rows, moving, restarts, noise_scale=scale),
-        device.measurement(base[0]),
-    )
+    tracker, measurement = _tracker(device, rows, moving, noise_scale=scale), device.measurement(base[0])
+    if restarts is not None and isinstance(tracker.update, UpdateChain):
+        tracker.update[0] = Reacquire(tracker.update[0], restarts)
+    elif restarts is not None:
+        tracker.update = Reacquire(tracker.update, restarts)
     with unchecked():
-        first = Belief.stack([tracker.predict.augment(prior)._expand([len(rows)]) for prior in priors], -1)  # type: ignore[operator]
-        inputs = tracker._read(first[:, 0], measurement, steps.increments, steps.dt, None)
+        first = _with_states(device, rows[0], priors)
+        inputs = tracker._read(first[0], measurement, steps.increments, steps.dt, None)
         rivals = Hypotheses.of(pose_problem(tracker.predict, tracker.update, inputs, "auto").start(first))
-        track = tracker(first[:, 0]._replace(hypotheses=rivals), measurement, steps.increments, dt=steps.dt)
-    best = int(track.log_likelihood.sum(-1).argmax())
-    return Reflected(
-        device,
-        rows[best],
-        bool(moving[best]),
-        _tracker(device, rows[best], moving[best], noise_scale=scale[best]),
-        track[best],
-    )
+        track = tracker(first[0]._replace(hypotheses=rivals), measurement, steps.increments, dt=steps.dt)
+    best = int((track.log_likelihood.sum(-1).cpu() - _MOVING_COST * moving).argmax())
+    own = _tracker(device, rows[best], moving[best], noise_scale=scale[best])
+    return Reflected(device, rows[best], bool(moving[best]), own, track[best])

@@ -113,8 +113,7 @@ def _refined(found: Reflected) -> Tensor:
     )
     climber = Search(lambda rows: found.followed(rows).log_likelihood.sum(-1).cpu(), bounds, 1.0)
     row = climber.climb(row, _sensor_groups(row, device), 1.25)
-    groups = _process_groups(row, device.options)
-    return climber.climb(row, groups + [settings.SPEED, settings.SPIN] * bool(groups), 2.5)
+    return climber.climb(row, _process_groups(row, device.options), 2.5)
 
 
 def _has_frame_offsets(found: Reflected) -> bool:
@@ -146,6 +145,13 @@ def _missed_at_the_end(found: Reflected, direct: Track) -> int:
     return int((_finds_direct(direct.diagnostics) & after_last).sum())
 
 
+def _is_contradicted(found: Reflected) -> bool:
+    """Whether paths speak against it for much of a stretch without a direct one."""
+    has_direct = _finds_direct(found.report)
+    against = found.report.contradicts.any(-1) & ~has_direct
+    return bool(has_direct.cumsum(0).bincount(against).max() >= _LOST_EPOCHS / 2)
+
+
 def _searched(device: Device, chosen: Chosen, direct: Track, restarts: Any) -> Reflected | str:
     """Or else the reason to keep to the direct paths."""
     priors = chosen.starts.priors(settings.every_start(chosen.row, len(chosen.starts)))
@@ -157,8 +163,9 @@ def _searched(device: Device, chosen: Chosen, direct: Track, restarts: Any) -> R
     if _has_frame_offsets(first):
         priors = as_measured(priors, lone_anchor(device), device.stream is None)
     found = search(device, row[None], moving, priors)
-    if _missed_at_the_end(found, direct) >= _LOST_EPOCHS:
-        found = search(device, row[None], moving, priors, restarts())
+    if _missed_at_the_end(found, direct) >= _LOST_EPOCHS or _is_contradicted(found):
+        rival = search(device, row[None], moving, priors, restarts())
+        found = max(found, rival, key=lambda each: float(each.track.log_likelihood.sum()))
     if (missed := _missed_at_the_end(found, direct)) >= _LOST_EPOCHS:
         return f"the track on reflections misses the last {missed} of them, and seems lost"
     if found.gain(chosen.row, chosen.starts.priors(chosen.row[None])) < 0:

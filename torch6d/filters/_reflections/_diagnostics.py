@@ -5,7 +5,7 @@ from torch import Tensor
 
 from torch6d._record import pad_right
 from torch6d.filters._belief import Diagnostics
-from torch6d.filters._reflections._update import Noted
+from torch6d.filters._reflections._choices import Noted
 from torch6d.filters._reflections._wavefronts import DIRECT, KNOWN, SINGLE
 from torch6d.filters._sensors._paths import BLOCKED_SIGMAS, UNDERCUT_SIGMAS
 

@@ -10,11 +10,11 @@ from torch.nn.functional import avg_pool1d
 from torch6d.filters._backends._plan import Plan, Recipe, by_track
 from torch6d.filters._belief import Belief
 from torch6d.filters._core._step import Field
+from torch6d.filters._reflections._choices import Noted, drift_variances
 from torch6d.filters._reflections._hypotheses import mixture
 from torch6d.filters._reflections._lineages import Lineages
 from torch6d.filters._reflections._manoeuvres import RenewalModel
 from torch6d.filters._reflections._problem import Problem
-from torch6d.filters._reflections._update import Noted, drift_variances
 from torch6d.filters._reflections._wavefronts import SINGLE, SIZE
 
 # The handicap of every label but the lineage's, which thus gives way only to the gate.

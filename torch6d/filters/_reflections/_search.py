@@ -14,13 +14,13 @@ from torch import Tensor
 from torch6d._record import pad_right
 from torch6d.filters._belief import Belief, Diagnostics, Track
 from torch6d.filters._chains import chained
+from torch6d.filters._reflections._choices import Noted
 from torch6d.filters._reflections._diagnostics import diagnose
 from torch6d.filters._reflections._hypotheses import Hypotheses, merge_targets, mixture
 from torch6d.filters._reflections._lineages import Epoch, trace_lineages
 from torch6d.filters._reflections._manoeuvres import JUMPS, RESTART, RESTART_LOG_ODDS, manoeuvre_log_odds
 from torch6d.filters._reflections._problem import Problem
 from torch6d.filters._reflections._stepper import Stepper, for_branches
-from torch6d.filters._reflections._update import Noted
 from torch6d.filters._reflections._wavefronts import DIRECT
 from torch6d.filters._sensors._paths import UNDERCUT_SIGMAS
 from torch6d.filters._sensors._reacquire import is_good_start

@@ -6,13 +6,13 @@ from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
-from torch.utils import _pytree as pytree
 
-from torch6d._linalg import diagonal, dot
-from torch6d._record import pad_right
+from torch6d._linalg import dot
 from torch6d.filters._core._eager import EagerCore
 from torch6d.filters._core._step import Model
+from torch6d.filters._reflections import _choices as choices
 from torch6d.filters._reflections import _labels as labels
+from torch6d.filters._reflections._choices import Noted, drift_variances
 from torch6d.filters._reflections._joint import EagerJoint, KernelJoint
 from torch6d.filters._reflections._labels import Fit, Path, Trial
 from torch6d.filters._reflections._memory import (
@@ -34,37 +34,12 @@ from torch6d.filters._sensors._offsets import Offsets
 _CLOCK_STD = 10.0
 
 
-class Noted(NamedTuple):
-    """Of each path, in the report ``paths``. A masked one's label is −1."""
-
-    label: Tensor
-    slot: Tensor
-    single: Tensor
-    nis: Tensor
-    dof: Tensor
-    weight: Tensor
-    log_density: Tensor
-    excess: Tensor
-
-
-class _Choice(NamedTuple):
-    preference: Tensor
-    score: Tensor
-    trial: Trial
-    fit: Fit
-
-
 class _Report(NamedTuple):
     """Of one link so far."""
 
     log_likelihood: Tensor
     has_direct: Tensor
     has_any: Tensor
-
-
-def drift_variances(wavefront: Tensor, drift: Tensor, moved: Tensor) -> Tensor:
-    shares = torch.cat([torch.ones_like(wavefront[..., :3]), wavefront[..., 3:]], -1)
-    return moved[..., None] * (drift * shares).square()
 
 
 def _way_since(counts: Counts, pose: Tensor) -> Tensor:
@@ -74,80 +49,6 @@ def _way_since(counts: Counts, pose: Tensor) -> Tensor:
 def _reflector_speed(moving: Tensor, moved: Tensor, interval: Tensor) -> Tensor:
     """The device's own, and at least a walker's."""
     return moving * (moved / torch.where(interval > 0, interval, torch.inf)).clamp(min=1)
-
-
-def _where(condition: Tensor, new: Any, old: Any) -> Any:
-    """For records whose fields have the condition's batch shape."""
-    return pytree.tree_map(
-        lambda a, b: torch.where(pad_right(condition, a.ndim - condition.ndim), a, b), new, old
-    )
-
-
-def _choice(trial: Trial, fit: Fit, odds: Tensor, handicap: Tensor) -> _Choice:
-    score = fit.log_density + odds
-    choice = _Choice((score - handicap).detach(), score, trial, fit)
-    return pytree.tree_map(
-        lambda part, dims: part.expand((*score.shape, *part.shape[part.ndim - dims :])), choice, _EVENT_DIMS
-    )
-
-
-_EVENT_DIMS = _Choice(0, 0, Trial(0, 0, 1, 1, 1, 1, 0, 0), Fit(0, 0, 0, 0, 1))  # type: ignore[arg-type]
-
-
-def _better(best: _Choice, new: _Choice) -> _Choice:
-    return _where(new.preference > best.preference, new, best)
-
-
-def _first_choice(path: Path, trials: Any, fits: Any, odds: Tensor, handicaps: Tensor) -> _Choice:
-    direct, single, other = (
-        _choice(trial, fit, odds[..., label], handicaps[..., label])
-        for trial, fit, label in zip(trials, (*fits, labels.even_fit(path, fits[0])), (0, 2, 3), strict=True)
-    )
-    return _better(_better(other, single), direct)
-
-
-def _range_spread(local: labels.Local, ends: Ends, pose: Tensor) -> Tensor:
-    """The link's range offset, and roughly the variance that the device adds to a length."""
-    variances, lever = diagonal(local.covariance), dot(ends.panel[..., :3], ends.panel[..., :3])
-    variance = variances[..., :3].sum(-1) + lever * variances[..., 3:6].sum(-1) + variances[..., 6 + SIZE]
-    return torch.stack([local.means[..., SIZE], variance], -1)
-
-
-def _labelled(slot: Slot, number: Tensor, link: Tensor, path: Path, event: Tensor, trial: Trial) -> Tensor:
-    is_new, is_own = trial.label >= SINGLE, (trial.slot == number) & (trial.label > DIRECT)
-    one = torch.ones_like(slot.hits)
-    new = Slot(
-        torch.where(is_new[..., None], trial.origin, slot.origin),
-        event[..., :3],
-        path.parameters[..., 1:4],
-        link * one,
-        torch.where(is_new, one, slot.hits + 1),
-        one,
-        one,
-        torch.where(is_new, (trial.label == SINGLE) * one, slot.single),
-    )
-    return torch.where(is_own[..., None], packed(new), packed(slot))
-
-
-def _counted(counts: Counts, label: Tensor, hits: Tensor) -> Tensor:
-    new, single, confirmed = label >= SINGLE, label == SINGLE, (label == KNOWN) & (hits == 1)
-    return packed(
-        counts._replace(
-            new=counts.new + new, single=counts.single + single, confirmed=counts.confirmed + confirmed
-        )
-    )
-
-
-def _noted(path: Path, best: _Choice, single: Tensor, excess: Tensor) -> Tensor:
-    label, fit = best.trial.label, best.fit
-    is_single = torch.where(label == KNOWN, single, (label == SINGLE).to(single.dtype))
-    dof = labels.degrees_of_freedom(path, label)
-    return torch.stack(
-        torch.broadcast_tensors(
-            *Noted(label, best.trial.slot, is_single, fit.nis, dof, fit.weight, fit.log_density, excess)
-        ),
-        -1,
-    )
 
 
 class _Update:
@@ -205,7 +106,7 @@ class _Update:
 
         def less_crowded(best: Any, slot: Slot, number: Tensor, counts: Counts, gives: Tensor) -> Any:
             crowding = (slot.chance(counts) + 2 * slot.heard).detach()
-            return _where(gives & (crowding < best[0]), (crowding, number), best)
+            return choices.where(gives & (crowding < best[0]), (crowding, number), best)
 
         joint, gives = self.joint, self.call(lambda path: path.gives_wavefront, path)
         return joint.fold(
@@ -233,8 +134,8 @@ class _Update:
             handicaps: Tensor,
         ) -> Any:
             odds = torch.where(near, odds[..., KNOWN] + log_odds(slot.chance(counts)), -torch.inf)
-            new = _choice(trial, fit, odds, handicaps[..., KNOWN])
-            return _where(new.preference > state[0].preference, (new, slot.hits, slot.single), state)
+            new = choices.choice_of(trial, fit, odds, handicaps[..., KNOWN])
+            return choices.where(new.preference > state[0].preference, (new, slot.hits, slot.single), state)
 
         call, joint, event = self.call, self.joint, self.call(Ends.event, ends, self.core.pose)
 
@@ -276,13 +177,13 @@ class _Update:
         handicaps, valid = joint.read("handicaps", index, 4), call(lambda path: path.rank > 0, path)
         joint.refresh()
         local = joint.local(self.kept)
-        spread, shifts = call(_range_spread, local, ends, core.pose), local.means[..., SIZE:]
+        spread, shifts = call(choices.range_spread, local, ends, core.pose), local.means[..., SIZE:]
         trials = call(
             labels.first_trials, path, ends, core.pose, spread[..., 0], self.speed, self.spare_slot(path)
         )
         fits = [self.fit(path, ends, trial, local) for trial in trials[:2]]
         odds = call(labels.prior_odds, path, self.counts(), chance, report.has_direct, fits[0].excess)
-        first = call(_first_choice, path, trials, fits, odds, handicaps)
+        first = call(choices.first_choice, path, trials, fits, odds, handicaps)
         best, hits, single = self.among_known(path, ends, link, spread, odds, handicaps, first)
 
         pose, trial, shifts, slope = call(labels.stepped, core.pose, best.trial, shifts, best.fit.step)
@@ -303,15 +204,15 @@ class _Update:
 
         joint.fold(self.slots, renew)
         joint.absorb(trial.slot, rows, values, path.rank)
-        self.change_slots(_labelled, link, path, call(Ends.event, ends, core.pose), trial)
-        joint.remember(0, call(_counted, self.counts(), trial.label, hits))
+        self.change_slots(choices.labelled, link, path, call(Ends.event, ends, core.pose), trial)
+        joint.remember(0, call(choices.counted, self.counts(), trial.label, hits))
 
         def reported(report: _Report, label: Tensor, score: Tensor) -> _Report:
             total = report.log_likelihood + torch.where(label >= 0, score, 0.0)
             return _Report(total, report.has_direct | (label == DIRECT), report.has_any | (label >= 0))
 
         return call(reported, report, trial.label, best.score), call(
-            _noted, path, best._replace(trial=trial), single, fits[0].excess
+            choices.noted_of, path, best._replace(trial=trial), single, fits[0].excess
         )
 
     def centre_clock(self, index: Any, ends: Ends) -> None:
