@@ -21,6 +21,7 @@ from torch6d._record import Record
 from torch6d.lie import _so3 as so3
 from torch6d.lie._boundary import unwrap
 from torch6d.radio._beams import Beams
+from torch6d.radio._bounce_information import bounce_information, checked_multipath
 from torch6d.radio._geometry import ARRIVAL, link_jacobian
 from torch6d.radio._information import (
     chain,
@@ -29,6 +30,7 @@ from torch6d.radio._information import (
     mask_links,
     pose_information,
 )
+from torch6d.radio._iq import REFLECTION_GAIN
 from torch6d.radio._scene import Scene, SceneLayer
 from torch6d.radio._signal import checked_links
 
@@ -89,8 +91,8 @@ class Bound(Record):
 class ICRB(SceneLayer):
     """The intrinsic Cramér-Rao bound of a snapshot: ``(Σ Jᵀ F J)⁻¹`` over the anchors, in the body frame.
 
-    It is differentiable in the pose, the beams, and the scene's anchor poses and power. Those of them that are
-    ``lie.Poses``, parameters or modules are among its own parameters.
+    It is differentiable in the pose, the beams, the scatterers, and the scene's anchor poses and power. Those of the
+    layer's that are ``lie.Poses``, parameters or modules are among its own parameters.
 
     Args:
         scene: the radio set-up.
@@ -120,10 +122,46 @@ class ICRB(SceneLayer):
 
     @full_precision
     def forward(
-        self, pose: pp.LieTensor, beams: Beams | nn.Module | None = None, *, valid: Tensor | None = None
+        self,
+        pose: pp.LieTensor,
+        beams: Beams | nn.Module | None = None,
+        *,
+        valid: Tensor | None = None,
+        scatterers: Tensor | None = None,
+        reflection_gain: float | Tensor = REFLECTION_GAIN,
+        phases: Tensor | None = None,
+        direct: Tensor | None = None,
     ) -> Bound:
-        """The bound at poses ``[...]``; ``valid`` ``[..., anchor]`` is false for blocked anchors."""
-        path, information = checked_information(self.scene, pose, self._beams(beams))
+        """The bound at poses ``[...]``.
+
+        With scatterers, their positions and the complex gain of every path are unknown, and paths that overlap
+        interfere. A path is known to be absent if it is blocked, has no gain, or bounces on either of its ends.
+
+        Args:
+            valid: ``[..., anchor]``, false where nothing is heard of an anchor.
+            scatterers: ``[..., scatterer, 3]`` (m), points in the world that each add one bounce to every link.
+            reflection_gain: what a bounce leaves of the free-space amplitude.
+            phases: ``[..., anchor, 1 + scatterer]`` (rad), each path's phase on the first subcarrier, the direct
+                path first. By default all are 0, which keeps the bound smooth in the pose; they matter only as
+                far as paths overlap. For a typical bound, draw them uniformly, as ``radio.receive`` does.
+            direct: ``[..., anchor]``, false where the direct path is blocked and the bounces are still heard.
+        """
+        scene, weights = self.scene, self._beams(beams)
+        path, information = checked_information(scene, pose, weights)
+        if scatterers is not None or phases is not None or direct is not None:
+            paths = checked_multipath(
+                scene,
+                path.parameters[..., 0],
+                weights,
+                scatterers=scatterers,
+                reflection_gain=reflection_gain,
+                phases=phases,
+                direct=direct,
+                valid=valid,
+            )
+            if paths.scatterers.shape[-2]:
+                return Bound._of(bounce_information(scene, unwrap(pose), weights, paths, self.clock_bias))
+            valid = paths.gains[..., 0] > 0
         return Bound._of(chain(link_jacobian(path), mask_links(information, valid), self.clock_bias))
 
     @full_precision

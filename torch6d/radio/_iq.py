@@ -8,12 +8,12 @@ import torch
 from torch import Tensor
 
 from torch6d._checks import check_alike, check_mask, check_real, check_shape, require, require_finite
-from torch6d._linalg import full_precision, join
+from torch6d._linalg import full_precision
 from torch6d._record import Record
 from torch6d.lie import _se3 as se3
 from torch6d.lie._boundary import unwrap
 from torch6d.radio._beams import Beams, element_counts, phasor
-from torch6d.radio._geometry import link
+from torch6d.radio._bounces import Bounce
 from torch6d.radio._scene import Scene
 from torch6d.radio._signal import checked_links, path_amplitude, path_samples
 
@@ -102,13 +102,10 @@ def check_iq(name: str, scene: Scene, measurement: object, *, values: bool) -> N
 
 def bounce(scene: Scene, poses: Tensor, points: Tensor, gain: Tensor | float) -> tuple[Tensor, Tensor]:
     """Parameters and amplitude of the paths to plain poses by way of ``points`` ``[..., anchor, 3]``."""
-    point = se3.assemble(points, se3.identity(points)[3:])
-    outward = link(point, se3.normalize(unwrap(scene.anchor_poses).to(poses)))
-    inward = link(se3.normalize(poses)[..., None, :], point).parameters
-    parameters = join(
-        [outward.parameters[..., :1] + inward[..., :1], outward.parameters[..., 1:4], inward[..., 4:]], -1, 1
-    )
-    return parameters, gain * path_amplitude(scene, outward._replace(parameters=parameters))
+    anchors = se3.normalize(unwrap(scene.anchor_poses).to(poses))
+    path = Bounce.between(se3.normalize(poses)[..., None, :], points, anchors)
+    parameters = path.parameters
+    return parameters, gain * path_amplitude(scene, path.outward._replace(parameters=parameters))
 
 
 def complex_noise(scene: Scene, like: Tensor, generator: torch.Generator | None) -> Tensor:
