@@ -3,6 +3,7 @@
 from torch6d.estimation._channel_estimator import ChannelEstimator
 from torch6d.estimation._esprit import esprit
 from torch6d.estimation._snapshot import SnapshotEstimator
+from torch6d.estimation._snapshot_reflections import ReflectionSnapshot
 from torch6d.estimation._snapshot_result import Snapshot
 
-__all__ = ["ChannelEstimator", "Snapshot", "SnapshotEstimator", "esprit"]
+__all__ = ["ChannelEstimator", "ReflectionSnapshot", "Snapshot", "SnapshotEstimator", "esprit"]

@@ -17,6 +17,10 @@ from torch6d.radio._kinds import COSINES
 from torch6d.radio._residuals import Paths, linearize, take_candidate
 from torch6d.radio._robust import CORE_LEVEL, chi_square_limits, limit_for, robust_loss
 
+# A second solution is a twin if its χ² is within this of the best: odds of about 1 in 100.
+TWIN_MARGIN = 9.0
+WRONG_SIDE_COST = 25.0
+
 
 class _Fit(NamedTuple):
     """The cost and its normal equations over the pose's error and the clock bias."""
@@ -80,7 +84,7 @@ class PoseProblem:
         damping, settled = torch.full_like(bias, 1e-3), torch.zeros_like(bias, dtype=torch.bool)
         epsilon = torch.finfo(pose.dtype).eps
         for _ in range(iterations):
-            step = _solve(fit.hessian, fit.pull, damping)
+            step = damped_step(fit.hessian, fit.pull, damping)
             moved, shifted = se3.retract(pose, step[..., :6]), bias + step[..., 6]
             trial = self.fit(moved, shifted)
             better = (trial.cost < fit.cost) & ~settled
@@ -106,10 +110,15 @@ class PoseProblem:
         nudged = self.fit(se3.retract(pose, nudge[..., :6]), bias + nudge[..., 6]).pull
         rows = [torch.autograd.grad(part.sum(), nudge, retain_graph=True)[0] for part in nudged.unbind(-1)]
         ridge = torch.full_like(bias, 100 * torch.finfo(pose.dtype).eps)
-        step = _solve(-torch.stack(rows, -2) * self.free, pull - pull.detach(), ridge)
+        step = damped_step(-torch.stack(rows, -2) * self.free, pull - pull.detach(), ridge)
         return se3.retract(pose, step[..., :6]), bias + step[..., 6]
 
 
-def _solve(hessian: Tensor, pull: Tensor, damping: Tensor) -> Tensor:
-    ridge = damping[..., None] * block_scale(hessian.abs(), (3, 3, 1)) / 3
-    return torch.linalg.solve_ex(hessian + torch.diag_embed(ridge), pull[..., None]).result[..., 0]
+def damped(hessian: Tensor, damping: Tensor, blocks: tuple[int, ...]) -> Tensor:
+    return hessian + torch.diag_embed(damping[..., None] * block_scale(hessian.abs(), blocks) / 3)
+
+
+def damped_step(
+    hessian: Tensor, pull: Tensor, damping: Tensor, blocks: tuple[int, ...] = (3, 3, 1)
+) -> Tensor:
+    return torch.linalg.solve_ex(damped(hessian, damping, blocks), pull[..., None]).result[..., 0]

@@ -30,6 +30,12 @@ def _frame(direction: Tensor) -> Tensor:
     return so3.from_matrix(torch.stack([first, cross(direction, first), direction], -1))
 
 
+def rolled_frames(direction: Tensor, count: int) -> Tensor:
+    """Rotations ``[roll, ...]`` that take the z axis to ``direction``, evenly spread about it."""
+    rolls = so3.exp(torch.arange(count).to(direction)[:, None] * (2 * math.pi / count) * eye(3, direction)[2])
+    return so3.compose(_frame(direction), rolls.view(count, *[1] * (direction.ndim - 1), 4))
+
+
 def seed_poses(paths: Paths, *, ranges_are_biased: bool) -> Tensor:
     """``[roll, start, batch, 7]`` for paths ``[batch, link, 1]``.
 
@@ -73,10 +79,7 @@ def seed_poses(paths: Paths, *, ranges_are_biased: bool) -> Tensor:
         )
 
     outward = so3.rotate(anchor[..., 3:], ends[0])
-    rolls = so3.exp(torch.arange(ROLLS).to(like)[:, None] * (2 * math.pi / ROLLS) * eye(3, like)[2])
-    rotation = so3.compose(
-        so3.compose(_frame(-outward), rolls[:, None, None, None]), so3.inverse(_frame(ends[1]))
-    )
+    rotation = so3.compose(rolled_frames(-outward, ROLLS), so3.inverse(_frame(ends[1])))
     panel_pose = se3.assemble(anchor[..., :3] + distance[..., None] * outward, rotation)
     return se3.compose(panel_pose, se3.inverse(panel)).flatten(1, 2)
 

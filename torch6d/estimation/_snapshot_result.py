@@ -94,14 +94,17 @@ class Snapshot(Record):
         first = int((~known.all(-1)).nonzero()[0])
         information = self.information.reshape(-1, 6, 6)[first]
         open_axes = int(pivoted_root(information, block_scale(information)).dropped.sum())
+        return f"{open_axes} of the 6 degrees of freedom cannot be observed: {self._needs(known[first])}"
+
+    def _needs(self, known: Tensor) -> str:
         needs = []
-        if not known[first, :3].all():
+        if not known[:3].all():
             needs.append(
                 "the position needs a range with a departure direction, departures from two anchors, "
                 "or ranges to three, and one more anchor if the clock is unknown"
             )
-        if not known[first, 3:].all():
+        if not known[3:].all():
             needs.append(
                 "the orientation needs arrival directions from two anchors (one, if planar), or panels set apart"
             )
-        return f"{open_axes} of the 6 degrees of freedom cannot be observed: {'; '.join(needs)}"
+        return "; ".join(needs)
