@@ -1,5 +1,6 @@
 """The report of ``torch6d bound``."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -8,6 +9,7 @@ from matplotlib.figure import Figure
 from torch import Tensor
 
 from torch6d.lie._boundary import strip
+from torch6d.radio._iq import REFLECTION_GAIN
 from torch6d.report._drawing import legend_below, log_scale, panels
 from torch6d.report._report import Plot, Report, Table, number
 from torch6d.report._study_report import TWIN_NOTE, scene_facts
@@ -18,6 +20,7 @@ from torch6d.simulation._bound_study import (
     POWERS_DBM,
     PUBLISHED_AT_20_DBM,
     BoundMap,
+    WithScatterers,
     power_scaling,
 )
 from torch6d.simulation._snapshot_study import GROSS_FACTOR, THRESHOLD_FACTOR, threshold_dbm
@@ -29,6 +32,7 @@ _SOURCES = {
     "channel": ("channel parameters", {"color": "#009e73", "marker": "o"}),
     "iq": ("IQ samples", {"color": "#d55e00", "marker": "s"}),
 }
+_WITHOUT = ", without the scatterers"
 
 _Errors = dict[str, dict[str, list[float]]]
 
@@ -50,8 +54,14 @@ def _error_table(errors: _Errors) -> Table:
     return Table("The snapshot estimator", ["power (dBm)", *columns], rows, caption + TWIN_NOTE)
 
 
-def _power_figure(bounds: dict[str, Tensor], published: dict[str, list[float]], errors: _Errors) -> Figure:
+def _power_figure(
+    bounds: dict[str, Tensor],
+    published: dict[str, list[float]],
+    errors: _Errors,
+    with_scatterers: dict[str, Tensor],
+) -> Figure:
     figure, axes = panels(3, 4.4)
+    without = ", no scatterers" * bool(with_scatterers)
     for axis, (key, values) in zip(axes, bounds.items(), strict=True):
         axis.set(xlabel="transmit power (dBm)", ylabel=_AXES[key], title=_NAMES[key].split()[0])
         axis.plot(POWERS_DBM, published[key], "k:", label="the paper's bound, in its scene")
@@ -64,15 +74,24 @@ def _power_figure(bounds: dict[str, Tensor], published: dict[str, list[float]], 
                 color="#0072b2",
                 label="5-95% of beam draws",
             )
-            axis.plot(POWERS_DBM, values[:, 0], color="#0072b2", label="bound")
+            axis.plot(POWERS_DBM, values[:, 0], color="#0072b2", label=f"bound{without}")
         else:
-            axis.text(0.5, 0.9, "not observable", transform=axis.transAxes, ha="center")
-        for source, found in errors.items():
+            axis.text(
+                0.04,
+                0.04,
+                "not observable" + "\nwithout scatterers" * bool(with_scatterers),
+                transform=axis.transAxes,
+            )
+        if key in with_scatterers and (helped := with_scatterers[key])[:, 0].isfinite().all():
+            axis.fill_between(POWERS_DBM, helped[:, 1], helped[:, 3], alpha=0.2, color="#7b3294")
+            axis.plot(POWERS_DBM, helped[:, 0], color="#7b3294", label="bound with scatterers")
+        # The error of a pose that cannot be observed says only where the search began.
+        for source, found in errors.items() if values[:, 0].isfinite().all() else ():
             name, style = _SOURCES[source]
             axis.plot(
                 POWERS_DBM,
                 found[_ERRORS[key]],
-                label=f"RMSE from {name}",
+                label=f"RMSE from {name}{without}",
                 linestyle="--",
                 fillstyle="none",
                 **style,
@@ -84,14 +103,22 @@ def _power_figure(bounds: dict[str, Tensor], published: dict[str, list[float]], 
     return figure
 
 
-def _map_figure(scenario: Scenario, grid: BoundMap) -> Figure:
+def _color_scale(maps: list[Tensor]) -> LogNorm:
+    values = np.ma.masked_invalid(np.stack(maps)).compressed()
+    return LogNorm(*np.quantile(values, [0.005, 0.995]))
+
+
+def _map_figure(
+    scenario: Scenario, grid: BoundMap, alike: list[BoundMap], scatterers: Tensor | None = None
+) -> Figure:
+    """The colours are those of all maps that are ``alike``, so that they can be compared."""
     figure, axes = panels(2, 4.6)
     route, anchors = strip(scenario.route.pose), strip(scenario.scene.anchor_poses)
-    for axis, values, name in zip(axes, (grid.peb, grid.rmeb), _NAMES.values(), strict=False):
-        shown = np.ma.masked_invalid(values.numpy())
+    for axis, field, name in zip(axes, ("peb", "rmeb"), _NAMES.values(), strict=False):
+        shown = np.ma.masked_invalid(getattr(grid, field).numpy())
         axis.grid(False, which="both")
         if shown.count():
-            norm = LogNorm(*np.quantile(shown.compressed(), [0.005, 0.995]))
+            norm = _color_scale([getattr(each, field) for each in alike])
             figure.colorbar(
                 axis.pcolormesh(grid.x, grid.y, shown, norm=norm), label=name, extend="both", shrink=0.85
             )
@@ -107,13 +134,58 @@ def _map_figure(scenario: Scenario, grid: BoundMap) -> Figure:
             markersize=8,
             label="anchors",
         )
+        if scatterers is not None:
+            style = {"color": "white", "markeredgecolor": "black", "markersize": 7}
+            axis.plot(scatterers[:, 0], scatterers[:, 1], "o", label="scatterers", **style)
         axis.set(xlabel="x (m)", ylabel="y (m)", aspect="equal")
     legend_below(figure)
     return figure
 
 
+def _add_scatterers(
+    report: Report, scenario: Scenario, bounds: dict[str, Tensor], grid: BoundMap, scattered: WithScatterers
+) -> Report:
+    ours = {key: values[:, 0].tolist() for key, values in scattered.bounds.items()}
+    found = {"power_dbm": list(POWERS_DBM), **ours, "scatterers_m": scattered.positions.tolist()}
+    table = Table(
+        "With and without the scatterers, at the start pose",
+        ["power (dBm)", *[f"{_NAMES[key]} {which}" for key in ours for which in ("without", "with")]],
+        [
+            [
+                str(power),
+                *[number(float(each[key][i, 0])) for key in ours for each in (bounds, scattered.bounds)],
+            ]
+            for i, power in enumerate(POWERS_DBM)
+        ],
+        f"Root mean square over {BEAM_DRAWS} draws of random beams and of the paths' phases. The scatterers' "
+        "positions and all gains are unknown, and paths that overlap interfere, so scatterers can also do harm.",
+    )
+    plot = Plot(
+        "maps_with_scatterers",
+        "Bounds over the scene, with the scatterers",
+        _map_figure(scenario, scattered.grid, [grid, scattered.grid], scattered.positions),
+        f"With the same beams and colours. Each bounce keeps {REFLECTION_GAIN:g} of its free-space amplitude, and has "
+        "a random phase. Further ridges lie where the device sees a scatterer edge-on, or in line with an anchor.",
+    )
+    origin = "at the scenario's positions"
+    if scenario.impairments._fixed_scatterers is None:
+        origin = "drawn once near the start's shortest link; list their positions to choose them"
+    return replace(
+        report,
+        facts={**report.facts, "Scatterers": f"{len(scattered.positions)}, {origin}"},
+        metrics={**report.metrics, "bounds": {**report.metrics["bounds"], "with_scatterers": found}},
+        tables=[table, *[each._replace(title=each.title + _WITHOUT) for each in report.tables]],
+        plots=[report.plots[0], report.plots[1]._replace(title=report.plots[1].title + _WITHOUT), plot],
+    )
+
+
 def bound_report(
-    scenario: Scenario, bounds: dict[str, Tensor], errors: _Errors, grid: BoundMap, facts: dict[str, str]
+    scenario: Scenario,
+    bounds: dict[str, Tensor],
+    errors: _Errors,
+    grid: BoundMap,
+    facts: dict[str, str],
+    scattered: WithScatterers | None = None,
 ) -> Report:
     published = {key: (value * power_scaling(20)).tolist() for key, value in PUBLISHED_AT_20_DBM.items()}
     ours = {key: values[:, 0].tolist() for key, values in bounds.items()}
@@ -138,7 +210,7 @@ def bound_report(
         threshold = found["threshold_dbm"]
         facts = {
             **facts,
-            f"From {_SOURCES[source][0]}": "never near the bound"
+            f"From {_SOURCES[source][0]}{_WITHOUT if scattered else ''}": "never near the bound"
             if threshold is None
             else f"near the bound from {threshold} dBm up",
         }
@@ -147,7 +219,7 @@ def bound_report(
         Plot(
             "bounds",
             "Bounds against power",
-            _power_figure(bounds, published, errors),
+            _power_figure(bounds, published, errors, scattered.bounds if scattered else {}),
             "At the start pose. From its threshold up, an estimator stays within "
             f"{THRESHOLD_FACTOR:g} times the bound. "
             "Rotation errors level off at low power, because they cannot exceed π.",
@@ -155,13 +227,13 @@ def bound_report(
         Plot(
             "maps",
             "Bounds over the scene",
-            _map_figure(scenario, grid),
+            _map_figure(scenario, grid, [grid, scattered.grid] if scattered else [grid]),
             f"At {power:g} dBm, at the start pose's height and in its orientation; the median of {MAP_BEAM_DRAWS} beam "
             "draws. Ridges lie where a planar array sees the other end edge-on, or where the anchors line up. "
             "White cells are not observable.",
         ),
     ]
-    return Report(
+    report = Report(
         "Error bounds",
         {**facts, **scene_facts(scenario)},
         metrics,
@@ -169,3 +241,4 @@ def bound_report(
         [table, _error_table(errors)] if errors else [table],
         plots,
     )
+    return _add_scatterers(report, scenario, bounds, grid, scattered) if scattered else report

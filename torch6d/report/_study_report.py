@@ -112,7 +112,7 @@ def _inputs(scenario: Scenario, source: str) -> str:
         f"{faults.outliers:.0%} of the rest only reflections": faults.outliers,
         f"clock drift {faults.clock_drift_m_s:g} m/s": faults.clock_drift_m_s,
         f"noise {scenario.noise_scale:g} times the bound": scenario.noise_scale != 1,
-        f"{faults.scatterers} scatterers on each link": faults.scatterers,
+        f"{faults._scatterer_count} scatterers on each link": faults.scatterers,
         "beams steered by the direct tracker": scenario.beams == "steered",
         "an outage from {:g} to {:g} s".format(*faults.outage_s or (0, 0)): faults.outage_s,
     }

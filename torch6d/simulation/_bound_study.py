@@ -1,5 +1,6 @@
 """Snapshot bounds against power and over the scene."""
 
+import math
 from dataclasses import dataclass
 
 import torch
@@ -9,6 +10,7 @@ from torch6d._linalg import diagonal
 from torch6d.lie import _se3 as se3
 from torch6d.lie._boundary import strip, wrap
 from torch6d.radio import ICRB, Beams, Bound, Scene, ccrb
+from torch6d.simulation._channel_source import point_near_link
 from torch6d.simulation._random import Streams
 from torch6d.simulation._runs import draw_pose_information, over_random_beams, true_route
 from torch6d.simulation._scenario import Scenario
@@ -21,6 +23,7 @@ PUBLISHED_AT_20_DBM = {
     "ccrb": 0.0188952291728392,
 }
 BEAM_DRAWS, MAP_BEAM_DRAWS, _MAP_SIDE = 400, 5, 61
+_PATH_PAIRS_AT_ONCE = 4000
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,8 +34,56 @@ class BoundMap:
     rmeb: Tensor
 
 
+@dataclass(frozen=True, eq=False)
+class WithScatterers:
+    positions: Tensor  # [scatterer, 3]
+    bounds: dict[str, Tensor]
+    grid: BoundMap
+
+
 def power_scaling(from_dbm: float) -> Tensor:
     return 10 ** ((from_dbm - torch.tensor(POWERS_DBM, dtype=torch.float64)) / 20)
+
+
+def place_scatterers(scenario: Scenario, streams: Streams) -> Tensor | None:
+    """The scenario's scatterers ``[scatterer, 3]``. A count is drawn once, about the start's shortest link."""
+    faults, start = scenario.impairments, true_route(scenario, streams.device)[0, :3]
+    if (fixed := faults._fixed_scatterers) is not None:
+        return fixed.to(start)
+    if not faults.scatterers:
+        return None
+    anchors = strip(scenario.scene.anchor_poses).to(start)[:, :3]
+    nearest = anchors[(anchors - start).norm(dim=-1).argmin()]
+    return point_near_link(nearest, start, streams.normal("scatterers", faults._scatterer_count, 3)[0])
+
+
+def _draw_with_scatterers(scenario: Scenario, poses: Tensor, streams: Streams, scatterers: Tensor) -> Bound:
+    """Bounds ``[run, pose]``, each with its own beams and phases."""
+    paths = 1 + len(scatterers)
+
+    def compute(scene: Scene, part: Tensor, beams: Beams, group: Streams) -> Tensor:
+        phases = 2 * math.pi * group.uniform("phases", len(part), scene.anchors, paths)
+        at_once, columns = max(1, _PATH_PAIRS_AT_ONCE // (len(group) * scene.anchors * paths**2)), []
+        for some in (slice(i, i + at_once) for i in range(0, len(part), at_once)):
+            icrb = ICRB(scenario._scene_at(part[some]), clock_bias=scenario.clock_bias)
+            bound = icrb(wrap(part[some]), beams[:, some], scatterers=scatterers, phases=phases[:, some])
+            columns.append(bound.information)
+        return torch.cat(columns, 1)
+
+    return Bound(over_random_beams(scenario, poses, streams, compute))
+
+
+def _against_power(scenario: Scenario, draws: Tensor) -> dict[str, Tensor]:
+    points = draws.quantile(draws.new_tensor([0.05, 0.5, 0.95]), dim=0, interpolation="nearest")
+    summary = torch.cat([draws.square().mean(0, keepdim=True).sqrt(), points])
+    scaled = power_scaling(float(scenario.scene.power_dbm))[:, None, None] * summary
+    return dict(zip(PUBLISHED_AT_20_DBM, scaled.unbind(-1), strict=False))
+
+
+def bounds_with_scatterers(scenario: Scenario, streams: Streams, scatterers: Tensor) -> dict[str, Tensor]:
+    """The PEB and RMEB, as in ``bounds_against_power``."""
+    bound = _draw_with_scatterers(scenario, true_route(scenario, streams.device)[:1], streams, scatterers)
+    return _against_power(scenario, torch.cat([bound.peb, bound.rmeb], -1).cpu())
 
 
 def bounds_against_power(scenario: Scenario, streams: Streams) -> dict[str, Tensor]:
@@ -43,21 +94,18 @@ def bounds_against_power(scenario: Scenario, streams: Streams) -> dict[str, Tens
         constrained = ccrb(scene, wrap(pose), beams, clock_bias=scenario.clock_bias)
         return torch.stack([bound.peb, bound.rmeb, diagonal(constrained)[..., 3:].sum(-1).sqrt()], -1)
 
-    draws = over_random_beams(scenario, true_route(scenario, streams.device)[:1], streams, compute)[
-        :, 0
-    ].cpu()
-    points = draws.quantile(draws.new_tensor([0.05, 0.5, 0.95]), dim=0, interpolation="nearest")
-    summary = torch.cat([draws.square().mean(0, keepdim=True).sqrt(), points])
-    scaled = power_scaling(float(scenario.scene.power_dbm))[:, None, None] * summary
-    return dict(zip(PUBLISHED_AT_20_DBM, scaled.unbind(-1), strict=True))
+    draws = over_random_beams(scenario, true_route(scenario, streams.device)[:1], streams, compute)
+    return _against_power(scenario, draws[:, 0].cpu())
 
 
-def bound_map(scenario: Scenario, streams: Streams) -> BoundMap:
+def bound_map(scenario: Scenario, streams: Streams, scatterers: Tensor | None = None) -> BoundMap:
     """Medians over beam draws, on the level plane through the start, in the start's orientation."""
     start = true_route(scenario, streams.device)[0]
     places = torch.cat(
         [strip(scenario.route.pose)[:, :2].cpu(), strip(scenario.scene.anchor_poses)[:, :2].cpu()]
     )
+    if (fixed := scenario.impairments._fixed_scatterers) is not None:
+        places = torch.cat([places, fixed[:, :2]])
     low, high = places.aminmax(dim=0)
     half = 0.6 * float((high - low).max()) + 1
     x, y = (
@@ -65,7 +113,11 @@ def bound_map(scenario: Scenario, streams: Streams) -> BoundMap:
         for c in ((low + high) / 2).tolist()
     )
     grid = torch.cartesian_prod(start[2:3].cpu(), y, x).flip(-1).to(start)
-    bound = Bound(draw_pose_information(scenario, se3.assemble(grid, start[3:]), streams))
+    poses = se3.assemble(grid, start[3:])
+    if scatterers is None:
+        bound = Bound(draw_pose_information(scenario, poses, streams))
+    else:
+        bound = _draw_with_scatterers(scenario, poses, streams, scatterers)
     peb, rmeb = (
         values.median(0).values.view(_MAP_SIDE, _MAP_SIDE).cpu() for values in (bound.peb, bound.rmeb)
     )

@@ -27,11 +27,15 @@ class Channels(NamedTuple):
     ideal: ChannelMeasurement  # the direct paths that exist, with no noise
 
 
+def point_near_link(anchor: Tensor, device: Tensor, scatter: Tensor) -> Tensor:
+    """About the middle of two positions, with half their distance as the spread of a normal ``scatter``."""
+    return (device + anchor + (device - anchor).norm(dim=-1, keepdim=True) * scatter) / 2
+
+
 def random_bounce(scene: Scene, poses: Tensor, scatter: Tensor) -> tuple[Tensor, Tensor]:
     """Parameters and amplitude of a path by a point near each link; ``scatter`` ``[..., anchor, 3]`` is normal."""
     anchors, device = strip(scene.anchor_poses).to(poses)[..., :3], poses[..., None, :3]
-    points = (device + anchors + (device - anchors).norm(dim=-1, keepdim=True) * scatter) / 2
-    return bounce(scene, poses, points, REFLECTION_GAIN)
+    return bounce(scene, poses, point_near_link(anchors, device, scatter), REFLECTION_GAIN)
 
 
 def _add_noise(parameters: Tensor, information: Tensor, normal: Tensor, planar: tuple[bool, bool]) -> Tensor:

@@ -16,6 +16,7 @@ from torch6d.radio._arrays import planar_ends
 from torch6d.radio._beams import phasor
 from torch6d.radio._geometry import anchor_links
 from torch6d.radio._information import link_information
+from torch6d.radio._iq import REFLECTION_GAIN, bounce
 from torch6d.radio._signal import path_amplitude, path_samples
 from torch6d.simulation._channel_source import bounds_of, channel_trackers, random_bounce, score_snapshots
 from torch6d.simulation._outcome import Outcome
@@ -42,9 +43,14 @@ def draw_samples(
     faults, path, links = scenario.impairments, anchor_links(wrap(pose), scene.anchor_poses), scene.anchors
     reflected = streams.uniform("outliers", links) < faults.outliers
     paths = [(path.parameters, path_amplitude(scene, path) * (heard & ~reflected))]
-    for exists in [heard & reflected] * (faults.outliers > 0) + [heard] * faults.scatterers:
+    fixed = faults._fixed_scatterers
+    random_ones = faults._scatterer_count if fixed is None else 0
+    for exists in [heard & reflected] * (faults.outliers > 0) + [heard] * random_ones:
         parameters, amplitude = random_bounce(scene, pose, streams.normal("scatterers", links, 3))
         paths.append((parameters, amplitude * exists))
+    for point in () if fixed is None else fixed.to(pose):
+        parameters, amplitude = bounce(scene, pose, point[None], REFLECTION_GAIN)
+        paths.append((parameters, amplitude * heard))
     noise = streams.normal("noise", links, beams.precoders.shape[-2], scene.subcarriers, 2)
     samples = torch.view_as_complex(noise) * (scenario.noise_scale * (scene.noise_power / 2) ** 0.5)
     for parameters, amplitude in paths:
@@ -69,7 +75,9 @@ def channel_estimator(scenario: Scenario, false_alarm: float) -> ChannelEstimato
         anchor_links(scenario.route.pose, scenario._scene_at(route).anchor_poses).parameters[..., 0].max()
     )
     reach = None if scenario.has_clock else 4 * float(longest) + 50
-    paths = 1 + scenario.impairments.scatterers
+    if reach is not None and (fixed := scenario.impairments._fixed_scatterers) is not None:
+        reach += 2 * float(torch.cdist(fixed.to(route), route[:, :3]).max())
+    paths = 1 + scenario.impairments._scatterer_count
     return ChannelEstimator(
         scenario.scene,
         max_paths=paths,

@@ -1,7 +1,7 @@
 """What a simulation needs: a scene, a route and the noise."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import KW_ONLY, dataclass, field, replace
 from typing import Any
 
@@ -47,6 +47,17 @@ def paper_route() -> Trajectory:
     return route_from_segments(start, 0.5, segments)
 
 
+def _checked_positions(points: Iterable[Iterable[float]]) -> tuple[tuple[float, ...], ...]:
+    complaint = f"scatterers must be a count, or positions of three finite numbers each, got {points!r}"
+    try:
+        positions = tuple(tuple(map(float, point)) for point in points)
+    except (TypeError, ValueError):
+        raise ValueError(complaint) from None
+    if any(len(point) != 3 or not all(map(math.isfinite, point)) for point in positions):
+        raise ValueError(complaint)
+    return positions
+
+
 @dataclass(frozen=True, kw_only=True)
 class Impairments:
     """What goes wrong on the links, at each step independently.
@@ -56,23 +67,38 @@ class Impairments:
         outliers: the share of the other links on which a reflection replaces the direct path.
         clock_drift_m_s: the standard deviation of the clock's drift; above 0, the clock is unknown.
         outage_s: a start and an end, in seconds along the route, between which nothing is heard.
-        scatterers: reflections beside the direct path in the received samples, at half its free-space gain.
+        scatterers: reflections beside the direct path in the received samples, at half its free-space gain: how
+            many random points each link has, or the positions (m) of fixed ones that all links share.
     """
 
     blockage: float = 0.0
     outliers: float = 0.0
     clock_drift_m_s: float = 0.0
     outage_s: tuple[float, float] | None = None
-    scatterers: int = 0
+    scatterers: int | Sequence[Sequence[float]] = 0
 
     def __post_init__(self) -> None:
         for name in ("blockage", "outliers"):
             if not 0 <= getattr(self, name) <= 1:
                 raise ValueError(f"{name} must be a share from 0 to 1, got {getattr(self, name)!r}")
         check_positive("clock_drift_m_s", self.clock_drift_m_s, allow_zero=True)
-        check_count("scatterers", self.scatterers, least=0)
+        if isinstance(self.scatterers, Iterable):
+            object.__setattr__(self, "scatterers", _checked_positions(self.scatterers) or 0)
+        else:
+            check_count("scatterers", self.scatterers, least=0)
         if self.outage_s is not None and not self.outage_s[0] < self.outage_s[1]:
             raise ValueError(f"outage_s must be a start and a later end, got {self.outage_s!r}")
+
+    @property
+    def _fixed_scatterers(self) -> Tensor | None:
+        """``[scatterer, 3]``, if they were given by position."""
+        return (
+            torch.tensor(self.scatterers, dtype=torch.float64) if isinstance(self.scatterers, tuple) else None
+        )
+
+    @property
+    def _scatterer_count(self) -> int:
+        return len(self.scatterers) if isinstance(self.scatterers, Sequence) else self.scatterers
 
 
 @dataclass(frozen=True, eq=False)

@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import Annotated, Literal, Self
 
 import torch
-from pydantic import BeforeValidator, Field, model_validator
+from pydantic import BeforeValidator, Discriminator, Field, Tag, model_validator
 from torch import Tensor
 
 from torch6d._limits import MAX_COORDINATE, MAX_ELEMENTS, MAX_STEPS, MAX_VALUES_IN_STEP
@@ -17,7 +17,7 @@ from torch6d.radio import Scene, planar_array, sector_pattern
 from torch6d.simulation import _scenario as presets
 from torch6d.simulation._scenario import Impairments, Scenario, paper_route, route_from_segments
 
-MAX_DECIBELS = 300.0
+MAX_DECIBELS, MAX_SCATTERERS = 300.0, 16
 
 
 def _three_of(value: object) -> object:
@@ -30,6 +30,11 @@ Decibels = Annotated[float, Field(ge=-MAX_DECIBELS, le=MAX_DECIBELS)]
 Vector = Annotated[list[Number], Field(min_length=3, max_length=3)]
 Spread = Annotated[
     list[Annotated[float, Field(ge=0, le=1e6)]], Field(min_length=3, max_length=3), BeforeValidator(_three_of)
+]
+Scatterers = Annotated[
+    Annotated[int, Field(ge=0, le=MAX_SCATTERERS), Tag("count")]
+    | Annotated[list[Vector], Field(max_length=MAX_SCATTERERS), Tag("positions")],
+    Discriminator(lambda value: "positions" if isinstance(value, list) else "count"),
 ]
 
 
@@ -108,7 +113,7 @@ class _Impairments(Section):
     blockage: float = Field(default=0.0, ge=0, le=1)
     outliers: float = Field(default=0.0, ge=0, le=1)
     clock_drift_m_s: float = Field(default=0.0, ge=0, le=1e6)
-    scatterers: int = Field(default=0, ge=0, le=16)
+    scatterers: Scatterers = 0
     outage_s: Annotated[tuple[float, float], Field(strict=False)] | None = None
 
 
