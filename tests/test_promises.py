@@ -6,6 +6,7 @@ After adding to the public API, run ``python -m tests.test_promises`` to extend 
 import ast
 import inspect
 import json
+import re
 import shutil
 
 import pytest
@@ -83,6 +84,15 @@ def test_the_public_api_is_the_pinned_one():
 def test_every_public_name_is_in_the_reference():
     page = (ROOT / "docs/api.md").read_text()
     assert not [name for name in public_objects() if f"`{name.rpartition('.')[2]}" not in page]
+
+
+def test_the_reference_gives_every_argument():
+    """The records that only the library makes are given by their attributes."""
+    page = (ROOT / "docs/api.md").read_text()
+    for name, value in public_objects().items():
+        if (listed := re.search(rf"`{name.rpartition('.')[2]}\(([^`]*)\)`", page)) or inspect.isfunction(value):
+            own = [key for key in inspect.signature(value).parameters if not key.startswith(("_", "args", "kwargs"))]
+            assert listed and re.findall(r"\w+", listed[1]) == own, name
 
 
 def test_imports_go_one_way():
