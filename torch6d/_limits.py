@@ -10,3 +10,5 @@ MAX_ELEMENTS = 16_384  # in one array
 MAX_VALUES_IN_STEP = 50_000_000  # beam weights and samples, over all anchors
 MAX_STEPS = 1_000_000  # of a simulated route
 MAX_RUNS = 100_000_000
+MAX_CHANNEL_BYTES = 4 * 2**30  # of a file of responses or samples, as stored and unpacked
+MAX_DELAY_CELLS = 2**18  # the band over the step that the subcarriers share

@@ -1,6 +1,5 @@
 """From recordings to a calibrated site, in one call."""
 
-import csv
 import inspect
 import io
 import os
@@ -17,11 +16,11 @@ from torch6d.calibration._fit import Fit, choose_groups, fit
 from torch6d.calibration._sample import Sample, samples_of
 from torch6d.calibration._unknowns import GEOMETRY, GROUPS
 from torch6d.io import NamedPoses, Recording
+from torch6d.io._formatting import format_poses
 from torch6d.io._names import listed
 from torch6d.io._output import write_files
 from torch6d.io._text import PathLike
-from torch6d.lie import _so3 as so3
-from torch6d.lie._boundary import strip, wrap
+from torch6d.lie._boundary import wrap
 from torch6d.recordings import _settings as settings
 from torch6d.recordings import track_file
 from torch6d.recordings._comparison import compare
@@ -34,25 +33,6 @@ CHECKPOINT_NAME = "calibration.ckpt"
 Files = PathLike | Sequence[PathLike]
 # An unknown counts as not shown if the data leaves this share of its prior variance.
 _NOT_SHOWN = 0.5
-
-
-def _table(kind: str, poses: NamedPoses) -> str:
-    values, text = strip(poses.pose), io.StringIO()
-    names, places, digits = ["x_m", "y_m", "z_m"], values[:, :3], [4] * 3
-    if poses.origin is not None:
-        names, places, digits = ["latitude", "longitude", "height_m"], poses.to_wgs84(places), [10, 10, 4]
-    angles = (
-        so3.to_euler(values[:, 3:]).rad2deg()
-        if poses.has_yaw or (values[:, 3:6] != 0).any()
-        else values[:, :0]
-    )
-    writer = csv.writer(text, lineterminator="\n")
-    writer.writerow([kind, *names, *["yaw_deg", "pitch_deg", "roll_deg"][: angles.shape[1]]])
-    for name, row in zip(poses.names, torch.cat([places, angles], -1).tolist(), strict=True):
-        writer.writerow(
-            [name, *[f"{value:z.{count}f}" for value, count in zip(row, [*digits, 4, 4, 4], strict=False)]]
-        )
-    return text.getvalue()
 
 
 @dataclass(frozen=True)
@@ -85,8 +65,12 @@ class CalibratedSite:
     def _files(self) -> dict[str, str | bytes]:
         buffer = io.BytesIO()
         torch.save({"torch6d": self._site.record()}, buffer)
-        panels = {"panels.csv": _table("panel", self.panels)} if any(self.panels.names) else {}
-        return {CHECKPOINT_NAME: buffer.getvalue(), "anchors.csv": _table("anchor", self.anchors), **panels}
+        panels = {"panels.csv": format_poses("panel", self.panels)} if any(self.panels.names) else {}
+        return {
+            CHECKPOINT_NAME: buffer.getvalue(),
+            "anchors.csv": format_poses("anchor", self.anchors),
+            **panels,
+        }
 
     def save(self, folder: PathLike) -> Path:
         """Write the checkpoint and the corrected ``anchors.csv``; gives the checkpoint's path."""
@@ -163,7 +147,7 @@ def _limits(found: Fit, has_truth: bool, fixed: Sequence[int]) -> list[str]:
 @torch.no_grad()
 def calibrate_files(
     files: Files,
-    anchors: PathLike,
+    anchors: PathLike | None = None,
     panels: PathLike | None = None,
     *,
     truth: Files | None = None,
@@ -180,8 +164,10 @@ def calibrate_files(
         options: those of ``track_file``.
     """
     paths = _each("file", files)
-    if not paths or not anchors:
-        raise ValueError("a calibration needs a paths file and --anchors FILE")
+    if not paths or not (anchors or options.get("scenario")):
+        raise ValueError(
+            "a calibration needs a paths file and --anchors FILE, or channel data and --scenario FILE"
+        )
     if options.get("checkpoint"):
         raise ValueError("a calibration starts from the listed anchors; leave out --checkpoint")
     if options.get("initial_pose") is not None and len(paths) > 1:

@@ -39,6 +39,12 @@ def _folders(out: Path, names: Collection[str]) -> list[Path]:
 @click.option(
     "--anchors", type=options.FILE, metavar="FILE", help="The anchors' poses; a paths file needs them."
 )
+@click.option(
+    "--scenario",
+    type=options.FILE,
+    metavar="FILE",
+    help="The anchors, the arrays and the radio, for channel data in a .npz or .mat file.",
+)
 @click.option("--panels", type=options.FILE, metavar="FILE", help="The poses of arrays or tags on the body.")
 @click.option(
     "--imu", type=options.FILE, metavar="FILE", help="Gyro and accelerometer samples, in the body frame."
@@ -156,14 +162,14 @@ def _folders(out: Path, names: Collection[str]) -> list[Path]:
 @options.device_option
 @options.out_option("track")
 def track(file: Path, out: Path, strict: bool, **settings: Any) -> None:
-    """Track a table of paths, or a noisy TUM, EuRoC or KITTI file, and say whether to trust the result.
+    """Track a table of paths, channel data, or a noisy TUM, EuRoC or KITTI file, and say whether to trust it.
 
     Whatever of the model and the noise no option gives is chosen from the file by likelihood, and printed.
     """
     from torch6d.cli._processes import usable_device
     from torch6d.io._output import prepare_folder
     from torch6d.recordings import track_file
-    from torch6d.report._track_files import result_files
+    from torch6d.report._track_files import path_files, result_files
     from torch6d.report._track_report import track_report
 
     usable_device(settings["device"])
@@ -171,11 +177,13 @@ def track(file: Path, out: Path, strict: bool, **settings: Any) -> None:
         next(place for place in (out, *out.parents) if place.exists())
     )  # bad input leaves no folder
     conventions = take_conventions(settings)
-    with working("Choosing the model and tracking"):
+    with working(
+        f"{'Finding the paths, choosing' if settings['scenario'] else 'Choosing'} the model and tracking"
+    ):
         found = track_file(file, conventions=conventions, **settings)
     for (name, result), folder in zip(found.devices.items(), _folders(out, found.devices), strict=True):
         facts = {"File": str(file), **({"Device": name} if name else {})}
         report = track_report(result, facts, found.anchors, found._match, found._planar)
-        deliver(report, folder, result_files(result, found.anchors))
+        deliver(report, folder, result_files(result, found.anchors) | path_files(found))
     if strict and any(result.verdict.status != "good" for result in found.devices.values()):
         raise SystemExit(_NOT_GOOD)

@@ -15,6 +15,15 @@ from torch6d.radio._signal import path_samples
 _PEAKS = 3
 
 
+def detection_threshold(cells: float, false_alarm: float) -> float:
+    """The energy, in noise variances, that a path must explain if it is sought in so many resolution cells."""
+    # Over n cells in five dimensions, noise exceeds T with a chance near 0.6·n·T^2.5·exp(−T).
+    threshold = 20.0
+    for _ in range(3):
+        threshold = math.log(0.6 * cells * threshold**2.5 / false_alarm)
+    return threshold
+
+
 class LinkSearch:
     """Adds paths one at a time, for a scene with one anchor's array."""
 
@@ -27,10 +36,7 @@ class LinkSearch:
         delays = min(
             scene.subcarriers, 1 + max_range_m * scene._range_wavenumber * scene.subcarriers / math.pi
         )
-        # Over n resolution cells in five dimensions, noise exceeds T with a chance near 0.6·n·T^2.5·exp(−T).
-        cells, self.threshold = delays * math.prod(element_counts(scene)), 20.0
-        for _ in range(3):
-            self.threshold = math.log(0.6 * cells * self.threshold**2.5 / false_alarm)
+        self.threshold = detection_threshold(delays * math.prod(element_counts(scene)), false_alarm)
 
     def _directions(self, beams: Beams, signature: Tensor) -> Tensor:
         if beamspace := Beamspace.of(self.scene, beams):

@@ -54,12 +54,15 @@ def fit_paths(scene: Scene, beams: Beams, samples: Tensor, parameters: Tensor) -
     tone_of = torch.cat([own, torch.stack([own + paths, *[own] * 4], -1).flatten()])
     gram = (by_beam.conj() @ by_beam.mT) * (by_tone.conj() @ by_tone.mT)[:, tone_of][:, :, tone_of]
     overlap = (by_beam.conj() * (by_tone.conj() @ samples.mT)[:, tone_of]).sum(-1)
+    return concentrated(parameters, gram, overlap, 10 * torch.finfo(parameters.dtype).eps)
 
+
+def concentrated(parameters: Tensor, gram: Tensor, overlap: Tensor, ridge: float) -> PathFit:
+    """Solve for the gains, which have the first columns; the others are each path's slopes, for a gain of 1."""
+    paths = parameters.shape[-2]
     known = torch.cat([overlap[:, :paths, None], gram[:, :paths, paths:]], -1)
-    solved = torch.linalg.solve_ex(
-        _ridge(gram[:, :paths, :paths], 10 * torch.finfo(parameters.dtype).eps), known
-    ).result
-    gains, factors = solved[..., 0], solved[..., 0].repeat_interleave(5, -1)
+    solved = torch.linalg.solve_ex(_ridge(gram[:, :paths, :paths], ridge), known).result
+    gains, factors = solved[..., 0], solved[..., 0].repeat_interleave(gram.shape[-1] // paths - 1, -1)
     free = gram[:, paths:, paths:] - gram[:, paths:, :paths] @ solved[..., 1:]
     pull = factors.conj() * (overlap[:, paths:] - matvec(gram[:, paths:, :paths], gains))
     explained = (overlap[:, :paths].conj() * gains).sum(-1).real

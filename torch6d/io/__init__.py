@@ -1,5 +1,6 @@
 """Readers and writers for the files that users bring."""
 
+from torch6d.io._channel import ChannelRecording, read_channel
 from torch6d.io._devices import NamedPoses, read_anchors, read_panels
 from torch6d.io._imu import ImuRecording, read_imu
 from torch6d.io._paths import read_paths
@@ -9,6 +10,7 @@ from torch6d.io._text import FileError
 from torch6d.io._trajectory import Trajectory, format_tum, read_trajectory
 
 __all__ = [
+    "ChannelRecording",
     "FileError",
     "ImuRecording",
     "NamedPoses",
@@ -18,6 +20,7 @@ __all__ = [
     "format_tum",
     "from_sionna",
     "read_anchors",
+    "read_channel",
     "read_imu",
     "read_panels",
     "read_paths",

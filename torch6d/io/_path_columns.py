@@ -21,6 +21,7 @@ _RANGE = {
     **dict.fromkeys(("delay", "toa", "rtoa", "tof", "time_of_flight"), DELAY),
     **dict.fromkeys(("rtt", "round_trip_time"), _ROUND_TRIP),
 }
+PSEUDO_RANGE = dict.fromkeys(("pseudorange", "pseudo_range"), LENGTH)
 DIFFERENCE = {"range_difference": LENGTH, "range_diff": LENGTH, "tdoa": DELAY | LENGTH, "rstd": DELAY}
 _RATE = {"range_rate": {"m_s": 1.0, "mps": 1.0}}
 _ENDS = ("aod", "anchor", "zod"), ("aoa", "device", "zoa")
@@ -31,7 +32,8 @@ _MENDS = {
         "range_difference_m, tdoa_ns or rstd_ns, beside reference_anchor"
     ),
     r"rtt|round_?trip|rx_?tx": "rtt_ns (there and back)",
-    r"(?:pseudo)?ranges?|ranging|rng|dist|[a-z]*distance[a-z]*|delay|r?toa|tof|flight|twr": "range_m or delay_ns",
+    r"pseudo_?ranges?": "pseudorange_m if the offset is new at each epoch, or else range_m with --clock-bias",
+    r"ranges?|ranging|rng|dist|[a-z]*distance[a-z]*|delay|r?toa|tof|flight|twr": "range_m or delay_ns",
     r"[az]o[ad](?:az|el)?|p?doa|az|azi|azim|el|elev|theta|phi|angle|[a-z]*(?:azimuth|elevation|zenith|bearing)[a-z]*": (
         "anchor_az_deg or anchor_el_deg if it is measured at the anchor, or else device_az_deg or device_el_deg"
     ),
@@ -93,6 +95,8 @@ def _assume_metres(columns: Columns, chosen: list[int], values: np.ndarray, anch
 
 
 def _ranges(columns: Columns, anchors: NamedPoses) -> np.ndarray | None:
+    if columns.has(PSEUDO_RANGE):
+        return columns.quantity(_RANGE | PSEUDO_RANGE)
     if columns.has(_RANGE) or (column := columns.find("|".join(_LENGTHS))) is None:
         return columns.quantity(_RANGE)
     values = columns.scaled(column, 1.0)
@@ -144,7 +148,7 @@ def long_values(
     has_differences = differences is not None and not np.isnan(differences).all()
     if has_differences and ranges is not None:
         table.require(np.isnan(ranges), "holds a range, in a file of differences; keep one kind in a file")
-    own, plain = columns.quantity(DIFFERENCE, std=True), columns.quantity(_RANGE, std=True)
+    own, plain = columns.quantity(DIFFERENCE, std=True), columns.quantity(_RANGE | PSEUDO_RANGE, std=True)
     std = own if has_differences and own is not None else plain
     found = [has_rates, put(RANGE, differences if has_differences or ranges is None else ranges, std)]
     found += [

@@ -12,6 +12,7 @@ from torch6d.io._columns import Columns
 from torch6d.io._devices import NamedPoses
 from torch6d.io._names import indices, name_patterns
 from torch6d.io._path_columns import (
+    PSEUDO_RANGE,
     RANGE,
     RATE,
     Rows,
@@ -175,7 +176,7 @@ def read_paths(
         measured = ~np.isnan(rows.values[:, RANGE].reshape(len(table), -1)).all(-1)
     else:
         values, stds, has_differences, has_rates = long_values(columns, anchors, _any_elevation)
-        if not has_differences:
+        if not (has_differences or columns.has(PSEUDO_RANGE)):
             drop_placeholders(table, values[:, RANGE], stamps)
         if anchor_column is None:
             raise table.error("the column anchor is missing")
@@ -213,7 +214,7 @@ def read_paths(
         _fill(paths, rows.stds[:, :RATE], np.nan),
         _fill(links, rows.anchor, 0),
         _fill(links, panel[rows.source], 0),
-        has_differences=has_differences,
+        has_differences=has_differences or (not is_wide and columns.has(PSEUDO_RANGE)),
         _rates=_fill(rates, rows.values[:, RATE], np.nan) if has_rates else None,
         _rate_stds=_fill(rates, rows.stds[:, RATE], np.nan) if has_rates else None,
         devices=devices,

@@ -10,6 +10,7 @@ from torch import Tensor
 from torch6d import io
 from torch6d.filters import Track
 from torch6d.io._text import PathLike
+from torch6d.recordings._channel import FoundPaths
 from torch6d.recordings._comparison import compare
 from torch6d.recordings._conventions import Conventions
 from torch6d.recordings._job import read_job
@@ -32,6 +33,7 @@ class TrackedFile:
     anchors: io.NamedPoses | None
     _match: Match | None
     _planar: bool
+    _found: FoundPaths | None = None
 
     @property
     def _only(self) -> DeviceTrack:
@@ -64,6 +66,11 @@ class TrackedFile:
         return self._only.errors
 
     @property
+    def paths(self) -> io.Recording | None:
+        """Those that were found in channel data; None for any other file."""
+        return self._found.recording if self._found else None
+
+    @property
     def notes(self) -> list[str]:
         """All the devices' notes, each once."""
         return list(dict.fromkeys(note for result in self.devices.values() for note in result.notes))
@@ -74,6 +81,7 @@ def track_file(
     anchors: PathLike | None = None,
     panels: PathLike | None = None,
     *,
+    scenario: PathLike | None = None,
     imu: PathLike | None = None,
     odometry: PathLike | None = None,
     tag: str | None = None,
@@ -104,7 +112,7 @@ def track_file(
     time_unit: str | None = None,
     device: str = "cpu",
 ) -> TrackedFile:
-    """Track a file of paths or of noisy poses, as ``torch6d track`` does; the arguments are its options.
+    """Track a file of paths, of channel data or of noisy poses, as ``torch6d track`` does, with its options.
 
     The model and the noise that no argument gives are chosen from the file by likelihood.
     ``initial_pose`` is x, y and z in metres, and yaw, pitch and roll in degrees.
@@ -116,4 +124,4 @@ def track_file(
         result.notes[:0] = job.notes
         if job.truth:
             match = compare(result, job.truth, truth_offset, align_truth, bool(job.options.planar))
-    return TrackedFile(results, job.anchors, match, bool(job.options.planar))
+    return TrackedFile(results, job.anchors, match, bool(job.options.planar), job.found)

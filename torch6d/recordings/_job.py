@@ -8,9 +8,12 @@ from typing import Any, NamedTuple
 
 from torch6d import io, lie
 from torch6d._checks import check_choice, check_positive, check_probability
+from torch6d.io._array_files import holds_arrays
 from torch6d.io._checkpoint import SITE_VERSION, load_checkpoint, read_record
 from torch6d.io._paths import looks_like_paths
 from torch6d.io._text import PathLike
+from torch6d.recordings._channel import FoundPaths
+from torch6d.recordings._channel_job import ChannelJob
 from torch6d.recordings._conventions import Conventions
 from torch6d.recordings._options import Options
 from torch6d.recordings._paths import track_devices
@@ -27,6 +30,7 @@ class Job(NamedTuple):
     truth: io.Trajectory | None
     options: Options
     notes: list[str]
+    found: FoundPaths | None = None
 
     @property
     def anchors(self) -> io.NamedPoses | None:
@@ -135,6 +139,20 @@ def _refuse_path_options(given: SimpleNamespace, conventions: Conventions) -> No
         raise ValueError("--height, --range-scale, --link-biases and the conventions need a paths file")
 
 
+def _read_table(
+    given: SimpleNamespace, conventions: Conventions, reading: dict[str, Any]
+) -> io.Recording | io.Trajectory:
+    if holds_arrays(given.file):
+        raise io.FileError(
+            given.file,
+            "holds arrays and not a table; channel data needs --scenario FILE, in place of --anchors",
+        )
+    if given.anchors:
+        return _read_paths(given, conventions)
+    _refuse_path_options(given, conventions)
+    return io.read_trajectory(given.file, **reading)
+
+
 def _with_checkpoint(
     path: PathLike, data: io.Recording | io.Trajectory, options: Options, notes: list[str]
 ) -> Options:
@@ -154,18 +172,21 @@ def read_job(given: SimpleNamespace) -> Job:
     if given.truth is None and (given.truth_offset or given.align_truth or given.truth_time_unit):
         raise ValueError("--truth-offset, --align-truth and --truth-time-unit need --truth")
     reading = {name: getattr(given, name) for name in ("times", "quaternion_order", "time_unit")}
-    if not given.anchors:
-        _refuse_path_options(given, conventions)
-    data = _read_paths(given, conventions) if given.anchors else io.read_trajectory(given.file, **reading)
+    channel, found = ChannelJob(given) if given.scenario else None, None
+    data = channel.recording if channel else _read_table(given, conventions, reading)
     stream, truth = _read_stream(given.imu, given.odometry, options, reading), None
-    notes = [*data.notes, *(stream.notes if stream else ())]
-    notes += [f"The columns are read with {conventions}."] * (conventions != Conventions())
     if given.truth:
         truth = io.read_trajectory(
             given.truth, **reading | {"time_unit": given.truth_time_unit}, positions_only=True
         )
         if not given.truth_offset:
             match_truth(data.time_ns, truth)  # to fail before the work
+    if channel:
+        found, options = channel.search(options)
+        data = conventions._apply(found.recording)
+    assert not isinstance(data, io.ChannelRecording)
+    notes = [*data.notes, *(stream.notes if stream else ())]
+    notes += [f"The columns are read with {conventions}."] * (conventions != Conventions())
     if given.checkpoint:
         options = _with_checkpoint(given.checkpoint, data, options, notes)
-    return Job(data, stream, truth, options, notes)
+    return Job(data, stream, truth, options, notes, found)

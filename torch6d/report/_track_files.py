@@ -3,8 +3,9 @@
 import torch
 
 from torch6d.io import NamedPoses, Trajectory, format_tum
+from torch6d.io._formatting import format_paths, format_poses
 from torch6d.io._times import format_seconds
-from torch6d.recordings import DeviceTrack
+from torch6d.recordings import DeviceTrack, TrackedFile
 
 _AXES = "tx", "ty", "tz", "rx", "ry", "rz"
 
@@ -15,6 +16,16 @@ def _wgs84_text(result: DeviceTrack, anchors: NamedPoses) -> str:
         f"{format_seconds(stamp)},{lat:.10f},{lon:.10f},{height:.4f}" for stamp, (lat, lon, height) in places
     ]
     return "\n".join(["time_s,latitude_deg,longitude_deg,height_m", *lines, ""])
+
+
+def path_files(tracked: TrackedFile) -> dict[str, str]:
+    """What was found in channel data, as the tables that ``track`` takes."""
+    if (found := tracked._found) is None:
+        return {}
+    return {
+        "paths.csv": format_paths(found.recording, found.gains_db),
+        "anchors.csv": format_poses("anchor", found.recording.anchors),
+    }
 
 
 def result_files(result: DeviceTrack, anchors: NamedPoses | None) -> dict[str, str]:
