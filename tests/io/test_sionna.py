@@ -3,7 +3,6 @@ from types import SimpleNamespace
 
 import numpy as np
 import pytest
-import torch
 
 import torch6d as t6
 from tests.support import close, randn, tensor
@@ -50,7 +49,39 @@ def test_direct_paths_from_sionna_agree_with_our_model():
 
 
 @pytest.mark.sionna
-def test_the_street_example():
-    from examples.sionna_street import main
+@pytest.mark.parametrize("out_type", ["numpy", "drjit"])
+def test_sionnas_responses_give_the_paths_that_it_traced(tmp_path, out_type):
+    """The arrays are neither square nor level, so that a wrong order or sign shows."""
+    from sionna import rt
 
-    assert torch.tensor(list(main().values())).max() < 0.3
+    from examples.sionna_street import array, canyon, solve
+
+    anchors = lie.pose_from_euler(
+        tensor([[-20, 3, 9], [15, -4, 6]]), tensor([[-0.3, 0.2, 0.4], [2.9, 0.1, -0.3]])
+    )
+    devices = lie.pose_from_euler(randn(4, 3) * tensor([5, 2, 0.2]) + tensor([0, 0, 2]), randn(4, 3))
+    scene = t6.Scene(
+        anchors,
+        radio.planar_array(6, 4),
+        radio.planar_array(3, 5),
+        subcarriers=128,
+        subcarrier_spacing_hz=2e6,
+    )
+    paths = solve(canyon(scene.carrier_hz, array(6, 4), array(3, 5)), anchors, devices)
+    cfr = paths.cfr(rt.subcarrier_frequencies(128, 2e6), normalize_delays=False, out_type=out_type)
+    np.savez(tmp_path / "channel.npz", cfr=cfr, time_s=np.arange(4))
+    found = t6.recordings.find_paths(t6.io.read_channel(tmp_path / "channel.npz", scene)).measurement()
+    direct = radio.channel_parameters(devices, anchors)[:, :, None]
+    misses = (found.parameters - direct).abs().amax(-1).where(found.valid, 1.0)
+    assert misses.amin(-1).max() < 0.01
+
+
+@pytest.mark.sionna
+def test_the_street_example(tmp_path, command):
+    from examples.sionna_street import Street, write_street
+
+    write_street(tmp_path, Street())
+    files = "--scenario", tmp_path / "scenario.yaml", "--truth", tmp_path / "truth.tum"
+    metrics = command("track", tmp_path / "channel.npz", *files)
+    assert metrics["verdict"]["status"] == "good"
+    assert all(each["position_rmse_m"] < 0.3 for each in metrics["estimators"].values())

@@ -147,7 +147,7 @@ def _limits(found: Fit, has_truth: bool, fixed: Sequence[int]) -> list[str]:
 @torch.no_grad()
 def calibrate_files(
     files: Files,
-    anchors: PathLike | None = None,
+    anchors: PathLike | None,
     panels: PathLike | None = None,
     *,
     truth: Files | None = None,
@@ -159,6 +159,7 @@ def calibrate_files(
     """Calibrate a site from one paths file or several, as ``torch6d calibrate`` does.
 
     Args:
+        anchors: None for channel data, whose ``scenario`` lists them.
         truth, imu, odometry: one for each of the files, or none.
         fixed_anchors: the names of those whose poses are known to be right.
         options: those of ``track_file``.

@@ -9,7 +9,7 @@ from torch6d.estimation._path_search import detection_threshold
 from torch6d.estimation._refinement import PathFit, concentrated
 from torch6d.estimation._sounding import Band, Beamformed, Directions, Elements
 
-MOST_PATHS = 12
+_MOST_PATHS = 12
 _FALSE_ALARM = 0.01
 # Below this share of a link's energy, a real array's own errors look like paths.
 _DYNAMIC_RANGE = 10**-3.3
@@ -17,6 +17,8 @@ _DYNAMIC_RANGE = 10**-3.3
 _RIDGE = 3e-5
 # How well a path's own response is known, as a share of its energy: the signal-to-noise ratio counts no further.
 _MODEL_ERROR = 1e-4
+# Arrays that are calibrated to about 1 dB and 7°, and a band with such ripple, make ghosts up to this share of a path.
+_GHOST_SHARE, _RIPPLE_CELLS = 0.02, 6
 _DELAYS_TRIED = 4
 # A peak between the coarse grids' points shows at least this share of its energy.
 _GRID_LOSS = 0.3
@@ -30,8 +32,7 @@ class LinkPaths(NamedTuple):
     range_variances: Tensor
     covariances: tuple[Tensor, Tensor]  # [path, freedom, freedom]
     gains: Tensor  # the amplitudes, on the values' own scale
-    energies: Tensor  # over all the values
-    noise: float  # the variance of one value, with whatever the paths leave
+    snr: Tensor  # the energy in all the values, over the variance that the paths leave in one
     hidden: Tensor  # how far a companion that goes undetected can move it, in radians of phase across the aperture
 
 
@@ -55,7 +56,7 @@ class ResponseSearch:
         self._threshold = detection_threshold(
             band.cells * len(anchor.phases) * len(device.phases), _FALSE_ALARM
         )
-        self._most = max(1, min(MOST_PATHS, self._count // (2 * sum(self._freedoms) + 4)))
+        self._most = max(1, min(_MOST_PATHS, self._count // (2 * sum(self._freedoms) + 4)))
         # For a path's gain and each of its slopes, which slope of the tones and of each end it holds, or else 0.
         self._slopes = torch.block_diag(*[torch.arange(1, size + 1)[None] for size in self._freedoms])
         self._slopes = torch.nn.functional.pad(self._slopes, (1, 0))
@@ -187,35 +188,51 @@ class ResponseSearch:
             fit = self._refined(values, fit.parameters[torch.arange(len(fit.gains)) != weakest], 8, 0.1)
         return fit
 
-    def _covariances(self, fit: PathFit, energies: Tensor) -> Tensor:
-        """``[path, freedom, freedom]``, given that the other paths are unknown too."""
+    def _ghosts(self, fit: PathFit, energies: Tensor) -> Tensor:
+        """``[path, source]``: whether the path may be only an error in a far stronger one's response.
+
+        An error across one array, or a ripple across the band, leaves the source's other two factors as they are.
+        """
+        units = [torch.nn.functional.normalize(each[:, 0], dim=-1) for each in self._factors(fit.parameters)]
+        tones, anchor, device = ((each.conj() @ each.T).abs().square() for each in units)
+        ranges = fit.parameters[:, 0]
+        is_near = (ranges[:, None] - ranges).abs() < _RIPPLE_CELLS * self.band.resolution
+        shared = torch.maximum(tones * anchor.maximum(device), is_near * anchor * device)
+        return energies[:, None] < _GHOST_SHARE * shared * energies
+
+    def _covariances(self, fit: PathFit) -> Tensor:
+        """``[path, freedom, freedom]`` for unit noise, given that the other paths are unknown too."""
         scales = fit.curvature.diagonal().abs().clamp(min=1e-30).sqrt()
         values, vectors = torch.linalg.eigh(fit.curvature / scales / scales[:, None])
-        vectors = (vectors / values.clamp(min=1e-9).sqrt() / scales[:, None]).unflatten(
-            0, (len(energies), -1)
-        )
-        return vectors @ vectors.mT * (self._noise(fit) + _MODEL_ERROR * energies)[:, None, None]
+        roots = (vectors / values.clamp(min=1e-9).sqrt() / scales[:, None]).unflatten(0, (len(fit.gains), -1))
+        return roots @ roots.mT
 
     def paths(self, values: Tensor) -> LinkPaths | None:
         """For values ``[row, subcarrier]``, with zeros in the rows that the space lacks. None if they are noise."""
         values = values.to(torch.complex128)
+        largest = float(torch.view_as_real(values).abs().max())  # so that no square overflows
+        values = values / largest
         size = float(torch.view_as_real(values).norm())
-        values = values / size
-        if (fit := self._grown(values)) is None:
+        if (fit := self._grown(values.div_(size))) is None:
             return None
         fit = self._refined(values, self._pruned(values, fit).parameters, 20, 1e-3)
-        energies = self._model(fit)[0].abs().square().sum(-1) * len(self.band.phases)
+        noise, energies = self._noise(fit), self._model(fit)[0].abs().square().sum(-1) * len(self.band.phases)
+        ghosts = self._ghosts(fit, energies)
+        # Its ghosts show how large a response's errors are. Only the largest are found, at about twice the usual.
+        errors = (ghosts * energies[:, None]).sum(0) / ghosts.sum(0).clamp(min=1) / 2
+        errors = (errors / energies).max().clamp(min=_MODEL_ERROR) * energies
         order = energies.argsort(descending=True)
+        order = order[~ghosts.any(-1)[order]]
         ranges, at_anchor, at_device = fit.parameters[order].split(self._sizes, -1)
-        covariances, split = self._covariances(fit, energies)[order], 1 + self._freedoms[1]
+        covariances = (self._covariances(fit) * (noise + errors)[:, None, None])[order]
+        split = 1 + self._freedoms[1]
         return LinkPaths(
             ranges[:, 0],
             (at_anchor, at_device),
             covariances[:, 0, 0],
             (covariances[:, 1:split, 1:split], covariances[:, split:, split:]),
-            fit.gains.abs()[order] * size,
-            energies[order] * size**2,
-            self._noise(fit) * size**2,
+            fit.gains.abs()[order] * size * largest,
+            energies[order] / noise,
             # Its pull is of first order in their distance, and what it leaves in the residual of second order.
-            (self._least_energy(self._noise(fit)) / energies[order]) ** 0.25 / 2,
+            (self._least_energy(noise) / energies[order]) ** 0.25 / 2,
         )

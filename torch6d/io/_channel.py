@@ -25,6 +25,8 @@ _LAYOUTS = {
 _TIMES = {f"time_{unit}": scale for unit, scale in NANOSECONDS.items()}
 _NAMES = {*_LAYOUTS, *_TIMES, "frequencies_hz", "valid", "precoders", "combiners"}
 _LATEST_NS = 2**62
+# A band that is farther from the carrier, as a share of it, or narrower, points to a wrong carrier or unit.
+_FARTHEST_BAND, _NARROWEST_BAND_HZ = 0.02, 1e4
 
 
 @dataclass(frozen=True, eq=False)
@@ -113,7 +115,8 @@ class _Reader:
                 "frequencies_hz holds a value twice; give each subcarrier once, in double precision"
             )
         offsets = values - scene.carrier_hz * (values.min() > scene.carrier_hz / 2)
-        if np.abs(offsets).max() > scene.carrier_hz / 4 or (len(values) > 1 and np.ptp(values) < 1e4):
+        is_astray = np.abs(offsets).min() > max(np.ptp(values), _FARTHEST_BAND * scene.carrier_hz)
+        if is_astray or np.ptp(values) > scene.carrier_hz or 0 < np.ptp(values) < _NARROWEST_BAND_HZ:
             raise self.error(
                 f"frequencies_hz runs from {values.min():.6g} to {values.max():.6g}; it must be a band in hertz, "
                 f"around 0 or around the scenario's carrier_hz of {scene.carrier_hz:.6g}"
@@ -203,6 +206,17 @@ class _Reader:
                 )
         return values
 
+    def check_order(self, values: np.ndarray) -> None:
+        """An FFT's output has its guard bands in the middle."""
+        used = (np.abs(values[0]) > 0).reshape(-1, values.shape[-1]).any(0)
+        middle = used[len(used) // 2 - len(used) // 32 :][: len(used) // 16]
+        is_listed = "frequencies_hz" in self.arrays
+        if not is_listed and len(middle) > 2 and not middle.any() and used[-4:].any() and used[:4].any():
+            self.note(
+                "the subcarriers are taken as ascending, but those in the middle are missing and the outer ones "
+                "are not; if they are in an FFT's order, apply fftshift or give frequencies_hz"
+            )
+
     def _weights(self, name: str, elements: int, transmissions: int) -> Tensor:
         count, anchors = len(self.time_ns), self.scene.anchors
         if name not in self.arrays and elements > 1:
@@ -272,6 +286,7 @@ def read_channel(path: PathLike, scene: Scene, *, _listed: Sequence[bool] = ()) 
         values, beams = reader.samples(len(frequencies))
     else:
         values = reader.values(element_counts(scene)[::-1], len(frequencies))
+    reader.check_order(values)
     if reader.name == "cfr":
         _renumber(values, scene, _listed or [False] * (scene.anchors + 1))
     parts = map(torch.from_numpy, (reader.time_ns, values, frequencies))

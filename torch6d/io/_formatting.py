@@ -45,7 +45,9 @@ def format_paths(recording: Recording, gains_db: Tensor) -> str:
         for name, unit in [(length, "m"), *[(angle, "deg") for angle in _ANGLES]]
     ]
     units = torch.tensor([1, *[math.degrees(1)] * 4], dtype=torch.float64)
-    epoch, link, _ = found = recording._values.isfinite().any(-1).nonzero(as_tuple=True)
+    is_written = recording._values.isfinite().any(-1)
+    is_written[:, 0, 0] |= ~is_written.flatten(1).any(-1)  # an empty row keeps an epoch without paths
+    epoch, link, _ = found = is_written.nonzero(as_tuple=True)
     numbers = torch.cat([recording._values[found] * units, recording._stds[found] * units], -1)
     text = io.StringIO()
     writer = csv.writer(text, lineterminator="\n")
@@ -53,5 +55,6 @@ def format_paths(recording: Recording, gains_db: Tensor) -> str:
     columns = recording.time_ns[epoch], recording._anchor[epoch, link], numbers, gains_db[found]
     for stamp, anchor, row, gain in zip(*[column.tolist() for column in columns], strict=True):
         cells = ["" if math.isnan(value) else f"{value:z.9g}" for value in row]
-        writer.writerow([format_seconds(stamp), recording.anchors.names[anchor], *cells, f"{gain:z.2f}"])
+        cells.append("" if math.isnan(gain) else f"{gain:z.2f}")
+        writer.writerow([format_seconds(stamp), recording.anchors.names[anchor], *cells])
     return text.getvalue()

@@ -85,13 +85,13 @@ class _End:
         return found
 
 
-def _settle_sides(anchor: _End, device: _End, starts_behind: bool) -> None:
+def _settle_sides(anchor: _End, device: _End, starts_behind: bool, has_start: bool) -> None:
     """An anchor faces its site, and so does a device with a pattern at first; any other may face any way."""
     if starts_behind:
         anchor.both_sides_from = 0
     elif anchor.pattern is None:
         anchor.both_sides_from = anchor.nears_the_plane()
-    device.both_sides_from = device.nears_the_plane() if device.pattern else 0
+    device.both_sides_from = device.nears_the_plane() if device.pattern and not has_start else 0
 
 
 def _starts_behind(channel: ChannelRecording, ends: Sequence[Ends], start: Tensor | None) -> list[bool]:
@@ -126,7 +126,7 @@ def _rows(
 def _search_notes(channel: ChannelRecording, links: Sequence[Link], counts: Counter[str]) -> list[str]:
     heard = [each for one in links for each in one if each]
     total = len(links) * len(channel.time_ns)
-    snr_db = 10 * np.log10(np.median([float(each.paths.energies[0]) / each.paths.noise for each in heard]))
+    snr_db = 10 * np.log10(np.median([float(each.paths.snr[0]) for each in heard]))
     notes = [
         f"{np.mean([len(each.paths.ranges) for each in heard]):.1f} paths are found on a link on average, and the "
         f"strongest is typically {snr_db:.0f} dB above the noise. The band resolves "
@@ -158,7 +158,7 @@ def _array_notes(ends: Sequence[tuple[_End, _End]], snapshots: int) -> list[str]
     return list(dict.fromkeys(notes))
 
 
-def _timing_notes(timing: Timing, clock_bias: bool | None) -> list[str]:
+def _timing_notes(timing: Timing, clock_bias: bool | None, anchors: int) -> list[str]:
     if timing.cause is None:
         return (
             []
@@ -173,6 +173,7 @@ def _timing_notes(timing: Timing, clock_bias: bool | None) -> list[str]:
         ]
     return [
         f"{timing.cause}. So each snapshot has an unknown offset, and only the ranges' differences count."
+        + " With one anchor, the distance then shows only through reflections or --height." * (anchors == 1)
     ]
 
 
@@ -213,7 +214,7 @@ def search_channel(
 
     timing = timing_of(time, links)
     notes = _search_notes(channel, links, sum((reader.counts for reader in readers), Counter[str]()))
-    notes += _timing_notes(timing, clock_bias)
+    notes += _timing_notes(timing, clock_bias, scene.anchors)
     is_free = timing.cause is not None and clock_bias is not False
     links = links if is_free else [unwrapped(each) for each in links]
     links = gathered(links, around_zero=is_free) if is_free or clock_bias else links
@@ -226,7 +227,7 @@ def search_channel(
             _End(at_anchor, 0, heard, time, scene.anchor_pattern),
             _End(at_device, 1, heard, time, scene.device_pattern),
         )
-        _settle_sides(*ends, behind)
+        _settle_sides(*ends, behind, start is not None)
         jitter = 0 * time if is_free else excess_variance(time, *first_ranges(heard))
         rows.append(_rows(heard, ends, jitter, range_std, angle_std))
         all_ends.append(ends)
@@ -252,9 +253,7 @@ def search_channel(
         torch.zeros_like(anchor),
         has_differences=is_free and not timing.is_per_link,
     )
-    # As in a table, a snapshot without paths is no epoch.
-    is_heard = values.isfinite().flatten(1).any(-1)
-    return FoundPaths(recording._at(is_heard), table[is_heard, ..., 10])
+    return FoundPaths(recording, table[..., 10])
 
 
 def find_paths(

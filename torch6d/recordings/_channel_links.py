@@ -26,7 +26,7 @@ class Heard(NamedTuple):
     def first(self) -> int:
         """The shortest of the paths within 10 dB of the strongest: the direct one, if there is one."""
         paths = self.paths
-        return int(paths.ranges.where(paths.energies > paths.energies[0] / 10, torch.inf).argmin())
+        return int(paths.ranges.where(paths.snr > paths.snr[0] / 10, torch.inf).argmin())
 
 
 def apertures(channel: ChannelRecording) -> list[Ends]:
