@@ -1,6 +1,6 @@
 """Drive through Sionna RT's street canyon past one base station, and save what ``torch6d track`` needs.
 
-    python examples/sionna_street.py street
+    python -m examples.sionna_street street
     torch6d track street/channel.npz --scenario street/scenario.yaml --truth street/truth.tum
 
 It needs the ``sionna`` extra. On a CPU, DRJIT_LIBLLVM_PATH may have to name LLVM 19's library.

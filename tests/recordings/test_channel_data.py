@@ -202,6 +202,7 @@ def test_one_command_goes_from_responses_to_a_track(tmp_path, command):
     np.testing.assert_allclose(*again(command, tmp_path), atol=1e-3)
 
 
+@pytest.mark.slow
 def test_an_offset_in_each_snapshot_is_tracked_and_written(tmp_path, command):
     drive = Drive(steps=15, anchors=THREE, mirrors=(), subcarriers=32, spacing=3e6)
     file, scenario = drive.write(
@@ -211,6 +212,15 @@ def test_an_offset_in_each_snapshot_is_tracked_and_written(tmp_path, command):
     assert all(each["position_rmse_m"] < 0.05 for each in metrics["estimators"].values())
     assert "new at each epoch" in json.dumps(metrics["model"])
     np.testing.assert_allclose(*again(command, tmp_path), atol=1e-3)
+
+
+def test_pseudo_ranges_are_read_back_as_they_are(tmp_path):
+    (tmp_path / "anchors.csv").write_text("anchor,x_m,y_m,z_m\nA,0,0,0")
+    rows = [f"{step},A,{length},0.1" for step in range(10) for length in (0, 3 + step)]
+    (tmp_path / "paths.csv").write_text("\n".join(["time_s,anchor,pseudorange_m,pseudorange_std_m", *rows]))
+    found = t6.io.read_paths(tmp_path / "paths.csv", t6.io.read_anchors(tmp_path / "anchors.csv"))
+    assert found.has_differences
+    np.testing.assert_allclose(found.measurement().parameters[4, 0, :, 0], [0, 7])
 
 
 def test_options_that_do_not_fit_are_refused(tmp_path, command):

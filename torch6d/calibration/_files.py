@@ -23,6 +23,7 @@ from torch6d.io._text import PathLike
 from torch6d.lie._boundary import wrap
 from torch6d.recordings import _settings as settings
 from torch6d.recordings import track_file
+from torch6d.recordings._channel_job import SITE_ANGLE_STD_DEG, SITE_RANGE_STD
 from torch6d.recordings._comparison import compare
 from torch6d.recordings._job import read_job
 from torch6d.recordings._paths import track_devices
@@ -173,6 +174,9 @@ def calibrate_files(
         raise ValueError("a calibration starts from the listed anchors; leave out --checkpoint")
     if options.get("initial_pose") is not None and len(paths) > 1:
         raise ValueError("--initial-pose is of one recording")
+    if options.get("scenario"):  # what is to be corrected must pass the gate, even on one anchor
+        usual = {"range_std": SITE_RANGE_STD, "angle_std_deg": SITE_ANGLE_STD_DEG}
+        options |= {name: std for name, std in usual.items() if options.get(name) is None}
     samples, notes, fixed = list[Sample](), list[str](), list[int]()
     others = {
         name: _each(f"--{name}", value, len(paths))

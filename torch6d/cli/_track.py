@@ -75,14 +75,14 @@ def _folders(out: Path, names: Collection[str]) -> list[Path]:
     "--position-std",
     type=_POSITIVE,
     metavar="M",
-    help="Noise of ranges, or of a pose file's positions.",
+    help="Noise of ranges, or of a pose file's positions; for channel data, what is added to each path's own.",
 )
 @click.option(
     "--angle-std-deg",
     "--rotation-std-deg",
     type=_POSITIVE,
     metavar="D",
-    help="Noise of angles, or of a pose file's rotations.",
+    help="Noise of angles, or of a pose file's rotations; for channel data, what is added to each path's own.",
 )
 @click.option(
     "--acceleration-std", type=_POSITIVE, metavar="A", help="How far the velocity wanders in a second (m/s)."

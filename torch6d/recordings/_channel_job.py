@@ -1,5 +1,6 @@
 """Channel data with its scenario file, as ``track_file`` is given them."""
 
+import math
 from dataclasses import replace
 from types import SimpleNamespace
 from typing import Any
@@ -10,27 +11,30 @@ from torch6d.recordings._channel import FoundPaths, search_channel
 from torch6d.recordings._options import Options
 from torch6d.simulation import load_scenario
 
+# No snapshot shows that an anchor is a little misplaced or turned, but the other anchors then speak against it.
+SITE_RANGE_STD, SITE_ANGLE_STD_DEG = 0.1, 1.0
+
+
+def _arrays(stated: dict[str, Any]) -> list[dict[str, Any]]:
+    """Each anchor's, and last the device's; empty where the scenario gives none."""
+    anchors = [anchor.get("array") or stated.get("anchor_array") for anchor in stated["anchors"]]
+    return [array or {} for array in (*anchors, stated.get("device_array"))]
+
 
 def _defaults(stated: dict[str, Any], channel: io.ChannelRecording) -> list[str]:
     """What the scenario leaves to the paper's experiment, of the things that a track depends on."""
-    scene, radio = channel.scene, stated.get("radio", {})
-    arrays = [anchor.get("array") or stated.get("anchor_array") for anchor in stated["anchors"]]
-    has_metres = any("elements_m" in (array or {}) for array in (*arrays, stated.get("device_array")))
+    scene, radio, arrays = channel.scene, stated.get("radio", {}), _arrays(stated)
+    has_metres = any(array.get("elements_m") for array in arrays)
     is_grid = bool((channel.frequencies_hz.diff() == scene.subcarrier_spacing_hz).all())
     defaults = {
         f"carrier_hz: {scene.carrier_hz:g}": has_metres and "carrier_hz" not in radio,
         f"subcarrier_spacing_hz: {scene.subcarrier_spacing_hz:g}": is_grid
         and "subcarrier_spacing_hz" not in radio,
-        "an anchor_array of 8×8": not all(arrays),
-        "a device_array of 4×4": "device_array" not in stated,
+        "an anchor_array of 8×8": not all(arrays[:-1]),
+        "a device_array of 4×4": not arrays[-1],
+        "an anchor that faces +x": any("yaw_pitch_roll_deg" not in each for each in stated["anchors"]),
     }
     return [words for words, is_assumed in defaults.items() if is_assumed]
-
-
-def _listed(stated: dict[str, Any]) -> list[bool]:
-    """Whether each anchor's elements, and last the device's, are listed one by one."""
-    arrays = [anchor.get("array") or stated.get("anchor_array") for anchor in stated["anchors"]]
-    return [bool((array or {}).get("elements_m")) for array in (*arrays, stated.get("device_array"))]
 
 
 class ChannelJob:
@@ -49,8 +53,9 @@ class ChannelJob:
             raise io.FileError(
                 given.panels, "must list one panel, since channel data is of one array on the device"
             )
-        self._has_clock, self._stated = scenario.clock_bias, stated
-        self.recording = io.read_channel(given.file, scenario.scene, _listed=_listed(stated))
+        self._has_clock = scenario.clock_bias
+        listed = [bool(array.get("elements_m")) for array in _arrays(stated)]
+        self.recording = io.read_channel(given.file, scenario.scene, _listed=listed)
         if assumed := _defaults(stated, self.recording):
             note = f"{given.scenario}: what it leaves out is assumed: {', '.join(assumed)}"
             self.recording = replace(self.recording, notes=(*self.recording.notes, note))
@@ -58,17 +63,25 @@ class ChannelJob:
     def search(self, options: Options) -> tuple[FoundPaths, Options]:
         if options.clock_bias is None and self._has_clock:
             options = replace(options, clock_bias=True)
-        start = options.initial_pose
+        given, notes = (options.range_std, options.angle_std), []
+        usual = (
+            (SITE_RANGE_STD, math.radians(SITE_ANGLE_STD_DEG))
+            if self.recording.scene.anchors > 1
+            else (0.0, 0.0)
+        )
+        range_std, angle_std = (own or default for own, default in zip(given, usual, strict=True))
+        if range_std or angle_std:
+            notes.append(
+                f"{range_std:.3g} m and {math.degrees(angle_std):.3g}° are added to each path's deviations, for how "
+                "well the anchors and arrays are known; --range-std and --angle-std-deg set that."
+            )
         found = search_channel(
             self.recording,
             clock_bias=options.clock_bias,
-            range_std=options.range_std or 0.0,
-            angle_std=options.angle_std or 0.0,
-            start=None if start is None else start[:3],
+            range_std=range_std,
+            angle_std=angle_std,
+            start=None if options.initial_pose is None else options.initial_pose[:3],
         )
         paths = found.recording
-        has_yaw = any("yaw_pitch_roll_deg" in anchor for anchor in self._stated["anchors"])
-        paths = replace(
-            paths, anchors=replace(paths.anchors, has_yaw=has_yaw), panels=self._panels or paths.panels
-        )
+        paths = replace(paths, panels=self._panels or paths.panels, notes=(*paths.notes, *notes))
         return found._replace(recording=paths), replace(options, range_std=None, angle_std=None)
