@@ -77,7 +77,8 @@ def public_api():
 
 def test_the_public_api_is_the_pinned_one():
     pinned, found = set(PINNED.read_text().splitlines()), set(public_api())
-    assert not pinned - found, "these were promised"
+    required = {line.partition(" = ")[0] for line in found}  # an argument may gain a default
+    assert not pinned - found - required, "these were promised"
     assert not found - pinned, "these are new; pin them, or make them private"
 
 
@@ -90,8 +91,14 @@ def test_the_reference_gives_every_argument():
     """The records that only the library makes are given by their attributes."""
     page = (ROOT / "docs/api.md").read_text()
     for name, value in public_objects().items():
-        if (listed := re.search(rf"`{name.rpartition('.')[2]}\(([^`]*)\)`", page)) or inspect.isfunction(value):
-            own = [key for key in inspect.signature(value).parameters if not key.startswith(("_", "args", "kwargs"))]
+        if (listed := re.search(rf"`{name.rpartition('.')[2]}\(([^`]*)\)`", page)) or inspect.isfunction(
+            value
+        ):
+            own = [
+                key
+                for key in inspect.signature(value).parameters
+                if not key.startswith(("_", "args", "kwargs"))
+            ]
             assert listed and re.findall(r"\w+", listed[1]) == own, name
 
 

@@ -252,3 +252,13 @@ def test_the_mixture_spans_its_hypotheses_across_half_a_turn():
     found = mixture(t6.Belief(poses, 0.01 * eye()), tensor([0, 0]))
     same_pose(found.pose, lie.pose_from_euler(tensor([0, 0, 0]), tensor([math.pi, 0, 0])))
     close(found.covariance.diagonal(), 0.01 + tensor([1, 0, 0, 0, 0, (math.pi - 3.1) ** 2]), 1e-4)
+
+
+def test_of_two_readings_of_a_path_the_real_one_is_used():
+    """A planar array hears each path from its front too."""
+    pose = lie.exp(0.5 * randn(6))
+    real = torch.stack([mirrored(pose, *way) for way in ((), *MIRRORS[:, None])])
+    false = real * tensor([1, 1, 1, -1, 1]) + tensor([0, 0, 0, math.pi, 0])
+    paths = from_columns(torch.stack([false, real], 1).flatten(0, 1)[None], candidates=True)
+    report = tracker_of().step(t6.Belief(pose, 0.1**2 * eye()), paths, dt=0.0)[1]
+    assert report.label.tolist() == [[OTHER, DIRECT] + [OTHER, SINGLE] * 3]

@@ -14,6 +14,7 @@ from torch6d.lie._boundary import strip
 from torch6d.recordings import _settings as settings
 from torch6d.recordings._device import Device
 from torch6d.recordings._lasting import Lasting
+from torch6d.recordings._reflections import has_no_distance
 from torch6d.recordings._result import Residuals, fit_of, link_states
 from torch6d.recordings._scatter import ANGLES, ELEVATIONS, RANGES
 from torch6d.recordings._settings import ANGLE, LEVEL, RANGE, is_on
@@ -260,6 +261,12 @@ def _observability(seen: Evidence) -> Iterator[Finding]:
             "both. --initial-pose decides."
         )
         yield Finding("ambiguous", message, "doubtful")
+    elif has_no_distance(device, seen.row) and "reflections" not in track.diagnostics._fields:
+        message = (
+            "The clock takes up the only anchor's range, so the direct path does not give the distance. "
+            "That needs --height, a stream, or reflections."
+        )
+        yield Finding("position-uncertain", message, "doubtful")
     elif horizontal > 0.25 * float(
         (strip(device.recording.anchors.pose)[seen.residuals.anchor, :3] - track.position[:, None])
         .norm(dim=-1)[seen.heard]

@@ -184,7 +184,12 @@ def _judge(
         redundancy = max(redundancy, _REDUNDANCY_WITH_REFLECTIONS)
     residuals = Residuals(values, choice >= 0, recording._anchor)
     left = (residuals.values - link_offsets(recording, states)).where(residuals.used[..., None], torch.nan)
-    lasting, rivals = lasting_errors(device, left, redundancy), rivalry(chosen, recording.time_ns)
+    # Hypotheses hold every start, though at one height.
+    rivals = rivalry(
+        chosen._replace(weights=chosen.weights * (not reflected or bool(chosen.starts.heights))),
+        recording.time_ns,
+    )
+    lasting = lasting_errors(device, left, redundancy)
     if site := device.options.site:  # a truth shows what no residual does
         ranges, angles = (
             own if own.std >= known.lasting_std else own._replace(std=known.lasting_std, time=known.time)

@@ -1,5 +1,6 @@
 """One device's filter on reflections, for rows of settings."""
 
+import math
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
@@ -8,12 +9,14 @@ import torch
 from torch import Tensor
 
 from torch6d._checks import unchecked
+from torch6d._linalg import LOG_2PI
 from torch6d.filters import Belief, Reacquire, Reflections, Track, Tracker, UpdateChain
 from torch6d.filters._layers import augmented
 from torch6d.filters._reflections._follow import Followed, follow
 from torch6d.filters._reflections._hypotheses import Hypotheses
 from torch6d.filters._reflections._manoeuvres import RESTART_LOG_ODDS, manoeuvre_log_odds
 from torch6d.filters._reflections._problem import pose_problem, shortest_first
+from torch6d.filters._reflections._update import CLOCK_STD
 from torch6d.filters._reflections._wavefronts import DIRECT
 from torch6d.radio import ChannelMeasurement
 from torch6d.recordings import _settings as settings
@@ -87,6 +90,8 @@ class Reflected(NamedTuple):
         if not device.stream:  # its manoeuvres were chosen with hindsight
             taken = self.track._fields["lineages"]._fields["manoeuvres"][:, :1]
             with_all += float(manoeuvre_log_odds(steps.dt).gather(1, taken).clamp(min=RESTART_LOG_ODDS).sum())
+        if settings.has_free_clock(row):  # the other's likelihood is that of the differences alone
+            with_all += float((noted.label == DIRECT).any(-1).sum()) * (math.log(CLOCK_STD) + LOG_2PI / 2)
         paths = device.paths(row)
         is_direct = (
             (noted.label[0, steps.is_epoch] == DIRECT)

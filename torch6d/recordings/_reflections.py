@@ -5,7 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torch6d.filters import Track
+from torch6d.filters import Belief, Track
 from torch6d.io import Recording
 from torch6d.recordings import _settings as settings
 from torch6d.recordings._device import Device
@@ -14,6 +14,7 @@ from torch6d.recordings._lasting import lasting_errors
 from torch6d.recordings._options import Options
 from torch6d.recordings._reflection_runs import Reflected, lone_anchor, search
 from torch6d.recordings._residuals import residuals_of
+from torch6d.recordings._rivals import starts_from_bounces
 from torch6d.recordings._search import Group, Search
 from torch6d.recordings._selection import Chosen
 from torch6d.recordings._settings import ACCELERATION, ANGLE, RANGE, TURN
@@ -33,6 +34,8 @@ _LONG_GAP = 1.5
 _LONG_STEP = 0.2
 # The noise is chosen on the first so many paths.
 _SEARCHED_PATHS = 800
+# The log-likelihood on each direct path that bridging long gaps may cost.
+_WORTH_OF_GAPS = 0.5
 # A track is lost if the direct filter goes on finding direct paths for this many epochs after its last one.
 _LOST_EPOCHS = 12
 
@@ -57,13 +60,37 @@ def _longest_gap(track: Track, dt: Tensor) -> float:
     return float(found.cumsum(0).bincount(blind).max())
 
 
-def _needs_reflections(recording: Recording, direct: Track, row: Tensor) -> bool:
-    """With one anchor, the direct filter may take reflections all through a gap, or have no range to go by."""
-    lone = len(recording._anchor[recording._values.isfinite().any(-1).any(-1)].unique()) == 1
-    is_weak = bool(recording.dt.median() >= _LONG_STEP) or settings.is_on(row, settings.FIRST_CLOCK)
-    return (lone and is_weak and recording._values.shape[2] > 1) or _longest_gap(
-        direct, recording.dt
-    ) >= _LONG_GAP
+def _has_one_anchor(recording: Recording) -> bool:
+    return len(recording._anchor[recording._values.isfinite().any(-1).any(-1)].unique()) == 1
+
+
+def _has_lone_clock(device: Device, row: Tensor) -> bool:
+    """Whether a clock takes up the only anchor's range."""
+    return _has_one_anchor(device.recording) and settings.is_on(row, settings.FIRST_CLOCK)
+
+
+def has_no_distance(device: Device, row: Tensor) -> bool:
+    """A filter on the direct paths may still claim it, from its own linearisation errors."""
+    options = device.options
+    has_height = options.height is not None or (options.planar and options.initial_pose is not None)
+    is_helped = device.stream or (has_height and device.survey.has_elevations)
+    return device.survey.links == 1 and bool(settings.has_free_clock(row)) and not is_helped
+
+
+def _has_two_readings(recording: Recording) -> bool:
+    """Whether most epochs give a path for both sides of the device's array; only reflections tell which is right."""
+    ends = recording._values[..., :2]
+    return bool((ends[:, :, 1:] == ends[:, :, :-1]).all(-1).flatten(1).any(-1).double().mean() > 0.5)
+
+
+def _needs_reflections(device: Device, direct: Track, row: Tensor) -> bool:
+    """With one anchor, the direct filter may take reflections all through a gap, and never show it."""
+    recording = device.recording
+    is_unsure = _has_one_anchor(recording) and (
+        bool(recording.dt.median() >= _LONG_STEP) or _has_two_readings(recording)
+    )
+    is_weak = device.survey.has_candidates and (is_unsure or _has_lone_clock(device, row))
+    return is_weak or _longest_gap(direct, recording.dt) >= _LONG_GAP
 
 
 def _process_groups(row: Tensor, options: Options) -> list[Group]:
@@ -152,10 +179,28 @@ def _is_contradicted(found: Reflected) -> bool:
     return bool(has_direct.cumsum(0).bincount(against).max() >= _LOST_EPOCHS / 2)
 
 
+def _does_harm(found: Reflected, chosen: Chosen, direct: Track) -> bool:
+    """The direct paths are the judge. They cannot see what is gained in their gaps, or of a distance that they lack."""
+    device = found.device
+    if has_no_distance(device, chosen.row):
+        return False
+    has_gaps = _longest_gap(direct, device.recording.dt) >= _LONG_GAP
+    allowed = has_gaps * _WORTH_OF_GAPS * int((found.report.choice >= 0).sum())
+    return found.gain(chosen.row, chosen.starts.priors(chosen.row[None])) < -allowed
+
+
+def _priors(device: Device, chosen: Chosen) -> Belief:
+    row, survey = chosen.row, device.survey
+    if not (_has_lone_clock(device, row) and survey.has_departures and device.options.initial_pose is None):
+        return chosen.starts.priors(settings.every_start(row, len(chosen.starts)))
+    starts = starts_from_bounces(device, settings.is_on(row, settings.LEVEL))
+    own = starts.priors(settings.every_start(settings.changed(row, {settings.HEIGHT: 1}), len(starts)))
+    return Belief.stack([*own, *chosen.starts.priors(row[None])])
+
+
 def _searched(device: Device, chosen: Chosen, direct: Track, restarts: Any) -> Reflected | str:
     """Or else the reason to keep to the direct paths."""
-    priors = chosen.starts.priors(settings.every_start(chosen.row, len(chosen.starts)))
-    part = _first_part(device)
+    priors, part = _priors(device, chosen), _first_part(device)
     first = search(part, *_variants(chosen.row, device), priors)
     row, moving = _refined(first), torch.tensor([first.moving])
     if ((row / first.row)[list(RANGE + ANGLE)].log().abs() > 0.3).any():  # other noise gives other labels
@@ -168,8 +213,8 @@ def _searched(device: Device, chosen: Chosen, direct: Track, restarts: Any) -> R
         found = max(found, rival, key=lambda each: float(each.track.log_likelihood.sum()))
     if (missed := _missed_at_the_end(found, direct)) >= _LOST_EPOCHS:
         return f"the track on reflections misses the last {missed} of them, and seems lost"
-    if found.gain(chosen.row, chosen.starts.priors(chosen.row[None])) < 0:
-        return "the reflections make the track foresee them worse, as those off moving vehicles do"
+    if _does_harm(found, chosen, direct):
+        return "the reflections do not help the track to foresee them"
     return found
 
 
@@ -181,7 +226,7 @@ def with_reflections(
     if (
         wish == "ignore"
         or not _has_wavefronts(recording)
-        or (wish == "auto" and not _needs_reflections(recording, direct, chosen.row))
+        or (wish == "auto" and not _needs_reflections(device, direct, chosen.row))
     ):
         return None
     try:

@@ -1,6 +1,7 @@
 """Gathers the rival starts of a file of paths, from scouts and from snapshots."""
 
 from dataclasses import replace
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -28,10 +29,18 @@ _STREAM_TILT_STD = 0.15
 
 
 def make_estimator(
-    recording: Recording, options: Options, *, clock: bool, level: bool, height: float | None = None
+    recording: Recording,
+    options: Options,
+    *,
+    clock: bool,
+    level: bool,
+    height: float | None = None,
+    reflections: bool = False,
 ) -> SnapshotEstimator:
     ends = recording.anchors.pose, recording.panels.pose
-    estimator = SnapshotEstimator(*ends, clock_bias=clock, planar=level, height=height if level else None)
+    estimator = SnapshotEstimator(
+        *ends, clock_bias=clock, planar=level, height=height if level else None, reflections=reflections
+    )
     return estimator.to(options.device)
 
 
@@ -69,18 +78,22 @@ def _from_snapshots(found: Snapshot, wait: Tensor, options: Options) -> tuple[Te
     return torch.cat([found._pose, found.swapped()._pose[twins]]), torch.cat([std, std[twins]])
 
 
-def _snapshots(device: Device, clock: bool) -> list[tuple[Tensor, Tensor]]:
+def _snapshots(
+    device: Device, clock: bool, levels: tuple[bool, ...], reflections: bool = False
+) -> list[tuple[Tensor, Tensor]]:
     recording, options, survey = device.recording, device.options, device.survey
-    epochs = windows(device, torch.tensor([0, 1, 2, 4, 7, 12, 20, 40][: 8 if survey.has_candidates else 3]))
+    count = 4 if reflections else 8 if survey.has_candidates else 3
+    epochs = windows(device, torch.tensor([0, 1, 2, 4, 7, 12, 20, 40][:count]))
     stds = options.range_std or 2 * survey.ranges.white, options.angle_std or 2 * survey.angles.white
     paths, wait = merged(recording, epochs, *stds).to(options.device), recording.dt.cumsum(0)[epochs[:, 0]]
-    return [
-        _from_snapshots(found.to("cpu"), wait, options)
-        for level in ((True, False) if options.planar is None else (options.planar,))
-        for found in [
-            make_estimator(recording, options, clock=clock, level=level, height=options.height)(paths)
-        ]
-    ]
+    settings: dict[str, Any] = {"clock": clock, "height": options.height, "reflections": reflections}
+    found = [make_estimator(recording, options, level=level, **settings)(paths) for level in levels]
+    return [_from_snapshots(each.to("cpu"), wait, options) for each in found]
+
+
+def starts_from_bounces(device: Device, level: bool) -> Starts:
+    """With one anchor and an unknown clock, only the reflections give the distance."""
+    return Starts(*_snapshots(device, True, (level,), reflections=True)[0], device.options)
 
 
 def require_a_position(device: Device) -> None:
@@ -98,7 +111,8 @@ def require_a_position(device: Device) -> None:
 
 def gather_starts(device: Device, seen: Sighting | None, clock: bool) -> Starts:
     options, survey, up = device.options, device.survey, device.steps.up
-    found = _snapshots(device, clock) if survey.sees_orientation else []
+    levels = (True, False) if options.planar is None else (options.planar,)
+    found = _snapshots(device, clock, levels) if survey.sees_orientation else []
     if seen is not None:
         std = 2 * seen.std.clamp(max=seen.reach) + max(options.initial_std[0], 0.02 * seen.reach)
         if up is not None or (survey.sees_orientation and not survey.has_candidates):

@@ -250,7 +250,7 @@ def even_fit(path: Path, direct: Fit) -> Fit:
 
 
 def prior_odds(
-    path: Path, counts: Counts, direct_chance: Tensor, has_direct: Tensor, excess: Tensor
+    path: Path, counts: Counts, direct_chance: Tensor, has_direct: Tensor, excess: Tensor, yields: Tensor
 ) -> Tensor:
     """Logarithms ``[..., 4]``, by label; a known wavefront's lack its own chance. ``excess`` is the direct fit's."""
     # A reflection is longer than the direct path.
@@ -265,7 +265,9 @@ def prior_odds(
         torch.where(shows_bounce, new + share.log(), -torch.inf),
         new + torch.where(shows_bounce, (1 - share).log(), 0.0),
     )
-    return torch.stack(torch.broadcast_tensors(*parts), -1)
+    return torch.stack(
+        torch.broadcast_tensors(*[torch.where(yields, -torch.inf, part) for part in parts[:3]], parts[3]), -1
+    )
 
 
 def stepped(pose: Tensor, trial: Trial, shifts: Tensor, step: Tensor) -> tuple[Tensor, Trial, Tensor, Tensor]:

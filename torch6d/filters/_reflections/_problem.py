@@ -61,6 +61,23 @@ def _ordered(paths: ChannelMeasurement) -> tuple[ChannelMeasurement, Tensor]:
     return paths._replace(**fields), order
 
 
+def _readings(paths: ChannelMeasurement) -> tuple[Tensor, Tensor]:
+    """For each of the ordered candidates, the place of its path's first reading, and how many more follow it.
+
+    An array's back or its grating lobes give a path several times, with the same range and one end unchanged.
+    """
+    same = paths.parameters[..., 1:, :] == paths.parameters[..., :-1, :]
+    repeats = (
+        same[..., 0]
+        & (same[..., 1:4].all(-1) | same[..., 4:].all(-1))
+        & (paths.information[..., 1:, 0, 0] > 0)
+    )
+    repeats = nn.functional.pad(repeats & paths.valid[..., 1:], (1, 0))
+    place = torch.arange(repeats.shape[-1], device=repeats.device)
+    first = torch.where(repeats, 0, place).cummax(-1).values.contiguous()
+    return first, torch.searchsorted(first, first, right=True) - 1 - place
+
+
 class Problem(NamedTuple):
     """The plan's steps are a manoeuvre, the steady motion, the manoeuvre's rest, and the updates."""
 
@@ -125,7 +142,10 @@ def _reflection_step(
 ) -> Step:
     step, options, like = layer._direct_step(belief, paths, "measurements"), layer.reflections, dt
     assert options is not None
+    first, later = _readings(paths)
     fields = {
+        "first reading": Field(first.to(like), 2),
+        "later readings": Field(later.to(like), 2),
         "time": Field(start[..., None] + dt.cumsum(-1), 0),
         "interval": Field(dt, 0),
         "drift": Field(options.drift.to(like), 1, False),
@@ -134,6 +154,7 @@ def _reflection_step(
     }
     sizes = {
         "slots": options.wavefronts + 1,
+        "readings": int(later.max()) + 1 if later.any() else 0,
         "all links": layer.layout.links,
         "wavefronts": belief.joint_covariance.shape[-1],
     }

@@ -25,13 +25,13 @@ from torch6d.filters._reflections._memory import (
     packed,
     unpacked,
 )
-from torch6d.filters._reflections._wavefronts import DIRECT, KNOWN, SINGLE, SIZE, Ends
+from torch6d.filters._reflections._wavefronts import DIRECT, KNOWN, OTHER, SINGLE, SIZE, Ends
 from torch6d.filters._sensors import _unknown_clock as clock
 from torch6d.filters._sensors._gate import read_limits
 from torch6d.filters._sensors._offsets import Offsets
 
 # An unknown clock is centred on the first link's shortest path, and left this loose (m): that may be a reflection.
-_CLOCK_STD = 10.0
+CLOCK_STD = 10.0
 
 
 class _Report(NamedTuple):
@@ -40,6 +40,22 @@ class _Report(NamedTuple):
     log_likelihood: Tensor
     has_direct: Tensor
     has_any: Tensor
+    used: Tensor  # the first reading of the last path that said anything
+
+
+class _Link(NamedTuple):
+    ends: Ends
+    number: Any
+    direct_chance: Any
+
+
+class _Decision(NamedTuple):
+    path: Path
+    best: choices.Choice
+    hits: Any  # of its wavefront, if that is known
+    single: Any
+    excess: Any  # over the direct path's length
+    shifts: Any  # the link's offsets
 
 
 def _way_since(counts: Counts, pose: Tensor) -> Tensor:
@@ -101,14 +117,17 @@ class _Update:
         linear = self.linearized(path, ends, self.core.pose, trial, local.means[..., SIZE:])
         return self.call(partial(labels.fit, self.loss), path, trial, linear, local.covariance, self.limits)
 
-    def spare_slot(self, path: Path) -> Any:
+    def spare_slot(self, path: Path, yields: Any) -> Any:
         """The one least likely to be heard again, unless all were heard in this epoch."""
 
         def less_crowded(best: Any, slot: Slot, number: Tensor, counts: Counts, gives: Tensor) -> Any:
             crowding = (slot.chance(counts) + 2 * slot.heard).detach()
             return choices.where(gives & (crowding < best[0]), (crowding, number), best)
 
-        joint, gives = self.joint, self.call(lambda path: path.gives_wavefront, path)
+        joint, gives = (
+            self.joint,
+            self.call(lambda path, yields: path.gives_wavefront & ~yields, path, yields),
+        )
         return joint.fold(
             self.kept,
             lambda index, best: self.call(
@@ -120,8 +139,14 @@ class _Update:
     def among_known(
         self, path: Path, ends: Ends, link: Any, spread: Any, odds: Any, handicaps: Any, first: Any
     ) -> Any:
-        def is_open(slot: Slot, link: Tensor, path: Path) -> Tensor:
-            return (slot.hits > 0) & (slot.link == link) & (slot.heard == 0) & (path.rank > 0)
+        def is_open(slot: Slot, link: Tensor, path: Path, odds: Tensor) -> Tensor:
+            return (
+                (slot.hits > 0)
+                & (slot.link == link)
+                & (slot.heard == 0)
+                & (path.rank > 0)
+                & (odds[..., KNOWN] > -torch.inf)
+            )
 
         def offered(
             state: Any,
@@ -141,7 +166,7 @@ class _Update:
 
         def try_slot(index: Any, state: Any) -> Any:
             slot = self.slot(index)
-            free = call(is_open, slot, link, path)
+            free = call(is_open, slot, link, path, odds)
 
             def if_open(state: Any) -> Any:
                 wavefront, variances = self.wavefront(index)
@@ -167,25 +192,79 @@ class _Update:
 
         return joint.fold(self.kept, try_slot, (first, joint.number(0), joint.number(0)))
 
-    def explain(self, index: Any, ends: Ends, link: Any, chance: Any, report: _Report, valid: Any) -> Any:
-        call, joint, core = self.call, self.joint, self.core
+    def decide(self, index: Any, link: _Link, report: _Report, valid: Any, yields: Any) -> _Decision:
+        """A path that ``yields`` to another reading of itself says nothing."""
+        call, joint, core, ends = self.call, self.joint, self.core, link.ends
         given = [
             joint.read(name, index, *shape)
             for name, shape in (("parameters", [7]), ("information", [7, 7]), ("kind", [2]))
         ]
-        path = call(labels.read_path, *given[:2], valid, given[2], self.scale)
-        handicaps, valid = joint.read("handicaps", index, 4), call(lambda path: path.rank > 0, path)
-        joint.refresh()
+        path, handicaps = (
+            call(labels.read_path, *given[:2], valid, given[2], self.scale),
+            joint.read("handicaps", index, 4),
+        )
         local = joint.local(self.kept)
-        spread, shifts = call(choices.range_spread, local, ends, core.pose), local.means[..., SIZE:]
+        spread = call(choices.range_spread, local, ends, core.pose)
         trials = call(
-            labels.first_trials, path, ends, core.pose, spread[..., 0], self.speed, self.spare_slot(path)
+            labels.first_trials,
+            path,
+            ends,
+            core.pose,
+            spread[..., 0],
+            self.speed,
+            self.spare_slot(path, yields),
         )
         fits = [self.fit(path, ends, trial, local) for trial in trials[:2]]
-        odds = call(labels.prior_odds, path, self.counts(), chance, report.has_direct, fits[0].excess)
+        odds = call(
+            labels.prior_odds,
+            path,
+            self.counts(),
+            link.direct_chance,
+            report.has_direct,
+            fits[0].excess,
+            yields,
+        )
         first = call(choices.first_choice, path, trials, fits, odds, handicaps)
-        best, hits, single = self.among_known(path, ends, link, spread, odds, handicaps, first)
+        best, hits, single = self.among_known(path, ends, link.number, spread, odds, handicaps, first)
+        return _Decision(path, best, hits, single, fits[0].excess, local.means[..., SIZE:])
 
+    def must_yield(self, index: Any, link: _Link, report: _Report) -> Any:
+        """Whether another reading of this path has been used, or fits better."""
+
+        def weigh(ahead: Any, state: Any) -> Any:
+            def better(state: Any, exists: Tensor, ahead: Tensor, best: choices.Choice) -> Any:
+                wins = exists & (best.trial.label < OTHER) & (best.preference > state[0])
+                return choices.where(wins, (best.preference, ahead > 0), state)
+
+            def body(state: Any) -> Any:
+                found = self.decide((index[0], index[1] + ahead), link, report, exists, is_spent)
+                return call(better, state, exists, joint.number(ahead), found.best)
+
+            exists = call(
+                lambda later, ahead, is_spent: (later > 0) & (later >= ahead) & ~is_spent,
+                later,
+                joint.number(ahead),
+                is_spent,
+            )
+            return joint.unless_idle(exists, body, state)
+
+        call, joint = self.call, self.joint
+        later, is_spent = (
+            joint.read("later readings", index),
+            call(torch.eq, joint.read("first reading", index), report.used),
+        )
+        first = call(
+            lambda is_spent, zero: (zero - torch.inf, is_spent | (zero > 0)), is_spent, joint.number(0)
+        )
+        return joint.fold(joint.size("readings"), weigh, first)[1]
+
+    def explain(self, index: Any, link: _Link, report: _Report, valid: Any) -> Any:
+        call, joint, core, ends = self.call, self.joint, self.core, link.ends
+        joint.refresh()
+        path, best, hits, single, excess, shifts = self.decide(
+            index, link, report, valid, self.must_yield(index, link, report)
+        )
+        valid = call(lambda path: path.rank > 0, path)
         pose, trial, shifts, slope = call(labels.stepped, core.pose, best.trial, shifts, best.fit.step)
         rows, values = call(
             labels.weighted, self.linearized(path, ends, pose, trial, shifts), slope, best.fit, valid
@@ -204,15 +283,16 @@ class _Update:
 
         joint.fold(self.slots, renew)
         joint.absorb(trial.slot, rows, values, path.rank)
-        self.change_slots(choices.labelled, link, path, call(Ends.event, ends, core.pose), trial)
+        self.change_slots(choices.labelled, link.number, path, call(Ends.event, ends, core.pose), trial)
         joint.remember(0, call(choices.counted, self.counts(), trial.label, hits))
 
-        def reported(report: _Report, label: Tensor, score: Tensor) -> _Report:
+        def reported(report: _Report, label: Tensor, score: Tensor, first: Tensor) -> _Report:
             total = report.log_likelihood + torch.where(label >= 0, score, 0.0)
-            return _Report(total, report.has_direct | (label == DIRECT), report.has_any | (label >= 0))
+            used = torch.where((label >= 0) & (label < OTHER), first, report.used)
+            return _Report(total, report.has_direct | (label == DIRECT), report.has_any | (label >= 0), used)
 
-        return call(reported, report, trial.label, best.score), call(
-            choices.noted_of, path, best._replace(trial=trial), single, fits[0].excess
+        return call(reported, report, trial.label, best.score, joint.read("first reading", index)), call(
+            choices.noted_of, path, best._replace(trial=trial), single, excess
         )
 
     def centre_clock(self, index: Any, ends: Ends) -> None:
@@ -228,7 +308,7 @@ class _Update:
             back = ends.anchor[..., :3] - ends.event(pose)[..., :3]
             moves = clock.is_unknown(variance[..., 0]) & valid & (weight[..., 0, 0] > 0)
             lead = torch.where(moves, distance[..., 0] - dot(back, back).sqrt(), 0.0)
-            return moves, lead[..., None] + 0 * bias, 0 * bias + _CLOCK_STD**2
+            return moves, lead[..., None] + 0 * bias, 0 * bias + CLOCK_STD**2
 
         joint, at = self.joint, self.joint.size("clock")
         given = joint.read("parameters", (index, 0), 7), joint.read("information", (index, 0), 7, 7)
@@ -262,7 +342,7 @@ class _Update:
         (chance,) = joint.fold(joint.size("all links"), pick, (zero,))
         (quiet,) = joint.fold(self.kept, silence, (call(lambda chance: 1 - chance, chance),))
         nothing = call(
-            lambda quiet, counts: _Report(quiet.log() - counts.new_rate, quiet < 0, quiet < 0),
+            lambda quiet, counts: _Report(quiet.log() - counts.new_rate, quiet < 0, quiet < 0, 0 * quiet - 1),
             quiet,
             self.counts(),
         )
@@ -272,7 +352,7 @@ class _Update:
             blank = call(lambda zero: torch.stack([zero - 1] + [zero] * (len(Noted._fields) - 1), -1), zero)
             report, noted = joint.unless_idle(
                 valid,
-                lambda state: self.explain((index, place), ends, link, chance, state[0], valid),
+                lambda state: self.explain((index, place), _Link(ends, link, chance), state[0], valid),
                 joint.copy((report, blank)),
             )
             joint.note((index, place), noted)
