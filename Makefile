@@ -2,13 +2,16 @@ PYTHON ?= python3
 BIN := .venv/bin
 INSTALL := $(BIN)/pip install --quiet --constraint constraints.txt torch==2.13.0 --editable
 
-.PHONY: run test lint cuda setup
+.PHONY: run test test-long lint cuda setup
 
 run: .venv/.package
 	$(BIN)/torch6d run
 
 test: .venv/.tools
 	$(BIN)/pytest -n 2 -q
+
+test-long: .venv/.tools
+	$(BIN)/pytest -n 2 -q -m 'long and not slow'
 
 lint: .venv/.tools
 	$(BIN)/ruff check .

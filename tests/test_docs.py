@@ -13,7 +13,13 @@ PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 
 
 @pytest.mark.parametrize(
-    "page", [page for page in PAGES if "```python" in page.read_text()], ids=lambda page: page.name
+    "page",
+    [
+        pytest.param(page, marks=[pytest.mark.long] * (page.stem == "tutorial"))
+        for page in PAGES
+        if "```python" in page.read_text()
+    ],
+    ids=lambda page: page.name,
 )
 def test_examples_run(page, tmp_path, monkeypatch):
     """Python blocks share one namespace. The tutorial's shell blocks run too, in their places."""

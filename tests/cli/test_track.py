@@ -18,6 +18,7 @@ from torch6d.io import Trajectory, format_tum, read_trajectory
         ("uwb", ["--planar", "--clock-bias"], 0.084, 9.5),
     ],
 )
+@pytest.mark.long
 def test_public_recordings(command, name, options, limit_m, limit_deg):
     folder = shared("data", name)
     first = read_trajectory(folder / "truth.tum").pose[0]

@@ -88,7 +88,7 @@ def test_auto_takes_reflections_for_long_steps_or_gaps(walk, dt, gap, option, ex
 
 
 def test_the_gate_holds_for_reflections_too(walk):
-    wide, narrow = (walk("--gate", gate, steps=12)["diagnostics"] for gate in (0.9999, 0.3))
+    wide, narrow = (walk("--gate", gate, steps=16)["diagnostics"] for gate in (0.9999, 0.7))
     assert 0 < narrow["reflections_used"] < wide["reflections_used"] and narrow["nis"] < wide["nis"]
 
 
@@ -108,7 +108,8 @@ def test_offsets_and_lasting_errors_are_in_the_covariances(tmp_path):
     assert max(filtered, smoothed) < 0.5 and max(filter_nees, smoother_nees) < 4.6
 
 
-@pytest.mark.parametrize("name", ["vehicle-1", pytest.param("vehicle-2", marks=pytest.mark.slow)])
+@pytest.mark.parametrize("name", ["vehicle-1", "vehicle-2"])
+@pytest.mark.long
 def test_reflections_off_moving_vehicles_do_no_harm(command, name):
     used, ignored = (
         command("track", *files(shared("data", name)), "--reflections", way) for way in ("use", "ignore")
@@ -135,6 +136,7 @@ def test_files_without_wavefronts_are_refused(walk, command, tmp_path):
     )
 
 
+@pytest.mark.long
 def test_odometry_goes_with_reflections(tmp_path):
     start = write_walk(tmp_path, 2, gaps=[(5, 20)], steps=30)
     time, *place, _, _, _, qz, qw = np.loadtxt(tmp_path / "truth.tum").T

@@ -209,6 +209,7 @@ def with_cache(folder):
     return done.stderr
 
 
+@pytest.mark.long
 def test_a_cache_is_reused_and_a_damaged_one_is_rebuilt(tmp_path):
     assert "compiling" in with_cache(tmp_path)
     cut, flipped, lost = tmp_path.rglob("*.o")
@@ -219,6 +220,7 @@ def test_a_cache_is_reused_and_a_damaged_one_is_rebuilt(tmp_path):
     assert with_cache(tmp_path) == ""
 
 
+@pytest.mark.long
 def test_kernels_run_without_a_cache(tmp_path):
     (tmp_path / "file").touch()  # nothing can be made inside it, even by root
     assert "set WARP_CACHE_PATH" in with_cache(tmp_path / "file")

@@ -18,6 +18,7 @@ def unchecked_devices(monkeypatch):
     monkeypatch.setattr(_self_check, "_findings", {})
 
 
+@pytest.mark.long
 def test_every_model_forward_and_backward_and_the_smoother():
     problem = everything(35)
     with one_track_a_thread(), warnings.catch_warnings():
@@ -35,6 +36,7 @@ def pose_problem(dtype=torch.float64):
 @pytest.mark.parametrize(
     ("update", "dtype"), [(t6.ErrorStateUpdate(), torch.float32), (t6.FusionUpdate(), torch.float64)]
 )
+@pytest.mark.long
 def test_the_pose_filters_where_tracks_take_turns(update, dtype, monkeypatch):
     monkeypatch.setattr("torch6d._engine._kernel._MOST_SCRATCH_BYTES", 0)
     inputs, found = pose_problem(dtype), []
@@ -81,6 +83,7 @@ def test_a_kernel_that_fails_its_check_gives_way(method, fault, cause, monkeypat
     assert choice.backend == "reference" and cause in choice.reason
 
 
+@pytest.mark.long
 def test_an_exported_kernel_that_fails_its_check_gives_way(monkeypatch):
     inputs, tracker = tuple(pose_problem()), t6.Tracker(t6.Odometry(STD, True), t6.FusionUpdate())
     exported, found = torch.export.export(tracker, inputs).module(), []

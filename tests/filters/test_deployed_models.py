@@ -128,6 +128,7 @@ def case(name):
 
 
 @pytest.mark.parametrize("name", ["inertial", "dead reckoning", "rates", "lasting errors"])
+@pytest.mark.long
 def test_each_model_is_consistent_and_fused_equals_reference(name):
     predict, control = case(name)
     with torch.no_grad():
@@ -318,6 +319,7 @@ def test_the_smoother_needs_the_track_s_increments():
         tracker.smooth(tracker(prior, t6.PoseMeasurement(poses, noise), increments)[1:])
 
 
+@pytest.mark.long
 def test_a_noise_scale_equals_scaled_standard_deviations(backend):
     prior, truth, _, increments = random_problem(2, 4)
     values = true_angles(truth, ANCHORS, lie.exp(0 * randn(1, 6)))[0] + 0.03 * randn(2, 4, 5, 5)

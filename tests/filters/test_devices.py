@@ -86,6 +86,7 @@ def test_the_reference_path_never_waits_and_leaves_nothing_on_the_cpu(name):
 
 
 @pytest.mark.parametrize("name", CASES[:5])
+@pytest.mark.long
 def test_the_step_is_one_graph_with_the_same_values_and_gradients(name):
     tracker, inputs = case(name)
     expected = run(tracker, inputs)
@@ -98,6 +99,7 @@ def test_the_step_is_one_graph_with_the_same_values_and_gradients(name):
 
 
 @pytest.mark.skipif(shutil.which("g++") is None, reason="torch.compile needs a C++ compiler")
+@pytest.mark.long
 def test_the_compiled_back_end():
     tracker, inputs = case("error state", backend="compiled")
     inputs[0] = t6.Belief(

@@ -100,6 +100,7 @@ def test_the_paths_agree_on_every_gradient(update):
 @pytest.mark.parametrize(
     "update", [t6.ErrorStateUpdate(), t6.FusionUpdate(tolerance=1e-12, max_iterations=60)]
 )
+@pytest.mark.long
 def test_second_derivatives_on_the_reference_path(update, scale):
     def outputs(start, increments, seen, prior_root, noise_root, std):
         measurement = t6.PoseMeasurement(lie.exp(seen), positive(noise_root), valid=VALID)

@@ -103,6 +103,7 @@ def test_vmap_still_checks_values():
         *itertools.product(["poses", "paths", "own models", "own layers"], ["auto"]),
     ],
 )
+@pytest.mark.long
 def test_export_and_a_full_graph(kind, backend):
     model, example, x = Model(kind, backend), 0.1 * randn(2, 6), 0.1 * randn(2, 6)
     expected = value_and_gradient(model, x)
@@ -203,6 +204,7 @@ def test_the_compiled_back_end_takes_any_number_of_kinds_of_input():
 
 
 @pytest.mark.parametrize("size", [3, 6])
+@pytest.mark.long
 def test_pose_methods_in_a_full_graph(size):
     class Methods(nn.Module):
         def forward(self, x):

@@ -61,6 +61,7 @@ def test_a_broken_run_resumes_to_the_same_end(command, tmp_path, monkeypatch):
     same_numbers([resumed["history"], resumed["learned"]], [unbroken["history"], unbroken["learned"]])
 
 
+@pytest.mark.long
 def test_two_processes_see_what_one_sees_in_twice_the_batches(command, tmp_path):
     """Equal gradients need the two ranks to draw batches 0 and 1, and to average them."""
     options = "--data.runs=8", "--trainer.max_epochs=2", "--optimizer=SGD", "--optimizer.lr=0.1"
@@ -165,11 +166,13 @@ def test_a_checkpoint_cannot_run_code(tmp_path):
     assert not (tmp_path / "ran").exists()
 
 
+@pytest.mark.long
 def test_the_recipe_for_process_noise(tmp_path):
     python(ROOT / "train/process_noise.py", *SMALL, "--trainer.max_epochs=2", "--out", tmp_path)
     assert load_checkpoint(tmp_path / "last.ckpt").values()["process_std/tx"] > 0.0025
 
 
+@pytest.mark.long
 def test_a_recording_trains_and_its_checkpoint_serves_track(command, tmp_path):
     start = write_walk(tmp_path, 0, gaps=[], steps=40)
     model = "motion=constant_velocity", "planar=true", "calibration=channel", "loss=innovation", "window=8"
@@ -203,6 +206,7 @@ def test_a_recording_trains_and_its_checkpoint_serves_track(command, tmp_path):
     ],
     ids=lambda arguments: arguments[0],
 )
+@pytest.mark.long
 def test_recipes_that_beat_a_baseline(arguments):
     baseline, learned = map(
         float, re.findall(r"([\d.]+) m,", python(ROOT / "train" / arguments[0], *arguments[1:]))

@@ -25,6 +25,7 @@ def tracked(site, anchors, **options):
     return t6.track_file(site / "later.csv", anchors, truth=site / "later.tum", **options)
 
 
+@pytest.mark.long
 def test_misplaced_anchors_are_recovered_without_truth(tmp_path, command):
     true = write_site(tmp_path, 1, seconds=15, biases=0)
     found = command(

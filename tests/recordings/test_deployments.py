@@ -42,6 +42,7 @@ def test_an_imu_starts_without_tilt_or_heading(tmp_path):
 
 
 @pytest.mark.parametrize("rates", [False, True])
+@pytest.mark.long
 def test_a_fast_car_with_time_differences_and_angles(tmp_path, rates):
     found = tracked(tmp_path, initial_pose=write_car(tmp_path, 0, rates=rates))
     assert found.errors["filtered"]["position_rmse_m"] < (0.6 if rates else 0.9)

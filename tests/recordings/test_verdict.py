@@ -102,6 +102,7 @@ def test_the_lasting_part_of_a_known_process():
     assert found.std == pytest.approx(1, rel=0.1) and 1 < found.time < 4
 
 
+@pytest.mark.long
 def test_options_override_the_choice_in_either_direction(tmp_path):
     scene = short(0, "ranges")
     forced = tracked(
@@ -136,7 +137,7 @@ def test_two_anchors_leave_two_tracks(tmp_path):
     scene.time, scene.values, scene.heard = (
         part[scene.heard < 2] for part in (scene.time, scene.values, scene.heard)
     )
-    found = tracked(scene, tmp_path, height=1)
+    found = tracked(scene, tmp_path, height=scene.route.position(scene.time)[:, 2].mean())
     assert codes(found)["ambiguous"].status == "doubtful" and found.errors["filtered"]["horizontal_nees"] < 3
 
 
@@ -167,6 +168,7 @@ def test_strict_is_the_only_way_to_a_failing_exit_code(tmp_path, command):
         ("truth-other-frame", "good", "--align-truth", None),
     ],
 )
+@pytest.mark.long
 def test_the_shared_cases(case, status, words, limit):
     folder = shared("cases", case)
     found = track_file(folder / "paths.csv", folder / "anchors.csv", truth=folder / "truth.tum")

@@ -48,6 +48,7 @@ def test_an_interrupted_study_goes_on(tmp_path, monkeypatch):
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="names Linux's loopback interface")
+@pytest.mark.long
 def test_two_processes_give_one_process_s_sweep(command, tmp_path):
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))

@@ -47,6 +47,8 @@ _USUAL_SCALE, _MOST_ANGLE_BIAS = 0.03, 0.1
 _STATE_COST, _COST_IF_WHITE, _COST_IF_LASTING = 5.0, 0.01, 0.13
 _USUAL_RISE, _CALIBRATED_HEIGHT_STD = 1.5, 0.02  # m; the first is from a device to its anchor
 _FEW_STARTS, _MOST_HEADINGS, _MOST_HEADING_ROUNDS, _SAME_HEADING = 4, 8, 6, 0.2
+# Ranges that scatter this many times as much as their noise hold many outliers.
+_TIMES_NOISE = 5.0
 # From this many measurements on, a state that gained nothing is not tried again.
 _MANY, _MOST_CHANGES = 3000, 6
 
@@ -330,11 +332,18 @@ class _Selection:
     def _restarted(self, row: Tensor) -> Tensor:
         if self.options.initial_pose is not None:
             return row
-        self.starts = self.starts.plus(
-            self._smoothed_starts(row[None]), self.starts.std[settings.index_of(row[None], START)]
-        )
+        pose, std = self._smoothed_starts(row[None]), self.starts.std[settings.index_of(row[None], START)]
+        self.starts = self.starts.plus(pose, std)
         self.in_play.append(len(self.starts))
-        return self.search.best(row, changed(row, {START: len(self.starts), HEIGHT: 1}))
+        row = self.search.best(row, changed(row, {START: len(self.starts), HEIGHT: 1}))
+        # Where outliers are many, a wide start lets them in, and only wide noise survives that.
+        if self.survey.ranges.white > _TIMES_NOISE * row[RANGE] and not self.survey.has_candidates:
+            self.starts = self.starts.plus(
+                pose, torch.cat([std[:, :3].clamp(max=float(row[RANGE])), std[:, 3:]], -1)
+            )
+            self.in_play.append(len(self.starts))
+            row = self.search.best(row, self.noise.settle(changed(row, {START: len(self.starts), HEIGHT: 1})))
+        return row
 
     def _with_heading(self, row: Tensor) -> Tensor:
         """Every start is moved until the smoother agrees with it. A wrong heading can have luck with the gate."""

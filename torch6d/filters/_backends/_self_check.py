@@ -41,6 +41,9 @@ def _compare(name: str, found: Tensor, expected: Tensor, tolerance: float) -> No
 
 
 def _check(plan: Plan, backward: bool) -> None:
+    if plan.recipe.is_smoother:  # its first steps alone must end as a track does
+        is_last = torch.arange(plan.steps, device=plan.tensors["cut"].device) == plan.steps - 1
+        plan = plan._replace(tensors={**plan.tensors, "cut": plan.tensors["cut"] | is_last})
     kernel, tolerance, expected = kernel_for(plan.recipe), _TOLERANCES[plan.recipe.dtype], replay(plan)
     call = plan.tensors, {**plan.settings, "keeps beliefs": 1}, plan.tracks, plan.steps
     found, saved = kernel.forward(*call, save=backward)

@@ -8,6 +8,9 @@ from torch6d._record import pad_right
 from torch6d.lie import _se3 as se3
 from torch6d.lie import _so3 as so3
 
+# The cosine of half a radian, which is a quaternion's real part at a turn of one.
+_NEAR = 0.8776
+
 
 def _measured_axes(block: Tensor, scale: Tensor) -> tuple[Tensor, Tensor]:
     """The projector onto what a block measures, and its rank."""
@@ -48,6 +51,11 @@ def without_placeholders(pose: Tensor, information: Tensor, predicted: Tensor) -
         translations + rotations < 6,
         pivoted_root(information, scale).kept.sum(-1) == translations + rotations,
     )
+
+    # Where information ties translation to rotation, as one anchor's does, it holds only at the turn that it was stated
+    # for. So a turn near the predicted one is taken as meant.
+    is_meant = (information[..., :3, 3:] != 0).flatten(-2).any(-1) & (turn[..., 3].abs() > _NEAR)
+    are_apart = are_apart & ~is_meant
 
     def where_needed(
         new: Tensor, old: Tensor, dims: int
