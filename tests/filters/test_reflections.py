@@ -21,6 +21,7 @@ from tests.support import (
 )
 from torch6d import lie
 from torch6d.filters._reflections._hypotheses import merge_targets, mixture
+from torch6d.filters._reflections._likeness import Likeness
 from torch6d.filters._reflections._manoeuvres import manoeuvre_log_odds
 from torch6d.filters._reflections._wavefronts import DIRECT, OTHER, SINGLE, Ends, front_at, predict_reflection
 
@@ -244,7 +245,7 @@ def test_merging_keeps_the_real_alternatives():
     )
     parts = [part[None].numpy() for part in (poses.tensor(), randn(6, 0), 0.01 * eye().repeat(6, 1, 1))]
     weight, directs = tensor([[-1, 0, -2, -3, -3, -50]]).numpy(), tensor([[0, 0, 0, 0, 1, 0]]).numpy()
-    assert merge_targets(parts, weight, directs).tolist() == [[1, 1, 2, 1, 4, -1]]
+    assert merge_targets(*Likeness()(*parts), weight, directs).tolist() == [[1, 1, 2, 1, 4, -1]]
 
 
 def test_the_mixture_spans_its_hypotheses_across_half_a_turn():

@@ -5,7 +5,7 @@ import math
 import struct
 from array import array
 from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import Executor, ThreadPoolExecutor
 from contextlib import contextmanager
 from contextvars import ContextVar
 from functools import cache, lru_cache
@@ -157,17 +157,37 @@ class Kernel:
         return outputs, saved
 
     def for_one_step(
-        self, inputs: Mapping[str, Tensor], settings: Settings, batch: tuple[int, ...]
+        self,
+        inputs: Mapping[str, Tensor],
+        settings: Settings,
+        batch: tuple[int, ...],
+        pool: Executor | None = None,
     ) -> Callable[[Iterable[Tensor]], dict[str, np.ndarray]]:
-        """The forward pass on one CPU thread, with all that does not depend on addresses done beforehand.
+        """The forward pass on the CPU, with all that does not depend on addresses done beforehand.
 
         It takes contiguous tensors that are shaped and ordered like these, and gives arrays ``[*batch, ...]``.
+        With a ``pool`` it uses as many threads as PyTorch may, and else one.
         """
         program, tracks, layout = self.program, math.prod(batch), self._layout_for(settings)
         examples = self.forward(inputs, settings, tracks, 1)[0]
-        entry, links = self._on_vectors(False, _VECTOR_BYTES // program.compute_dtype.itemsize)
+        lanes = _VECTOR_BYTES // program.compute_dtype.itemsize
+        entry, links = self._on_vectors(False, lanes)
+        workers = min(torch.get_num_threads(), -(-tracks // lanes)) if pool else 1
         table = array(
-            "q", [tracks, 1, 1, 0, layout.cells, layout.cells, 0, 0, 0, links.buffer_info()[0], *layout.words]
+            "q",
+            [
+                tracks,
+                1,
+                workers,
+                0,
+                layout.cells,
+                layout.cells,
+                0,
+                0,
+                0,
+                links.buffer_info()[0],
+                *layout.words,
+            ],
         )
         first = len(table)
         for value in (*[x for name in program.inputs for x in (inputs[name], None)], *examples.values()):
@@ -175,7 +195,7 @@ class Kernel:
         slots = [first + 2 * ARRAY_FIELDS * program.inputs.index(name) for name in inputs]
         slots += range(first + 2 * ARRAY_FIELDS * len(program.inputs), len(table), ARRAY_FIELDS)
         kinds = {name: ((*batch, *value.shape[2:]), _NUMPY[value.dtype]) for name, value in examples.items()}
-        scratch_bytes, scratch_at = (layout.cells + 1) * _VECTOR_BYTES, HEADER.index("scratch")
+        scratch_bytes, scratch_at = (workers * layout.cells + 1) * _VECTOR_BYTES, HEADER.index("scratch")
 
         def run(tensors: Iterable[Tensor]) -> dict[str, np.ndarray]:
             words, outputs = table[:], {name: np.empty(*kind) for name, kind in kinds.items()}
@@ -186,7 +206,13 @@ class Kernel:
                 words[slot] = address
             scratch = np.empty(scratch_bytes, np.uint8)
             words[scratch_at] = _aligned(_address(scratch))
-            entry(words.buffer_info()[0], 0)
+            address = words.buffer_info()[0]
+            others = [pool.submit(entry, address, worker) for worker in range(1, workers)] if pool else ()
+            try:
+                entry(address, 0)
+            finally:  # they write to these arrays
+                for other in others:
+                    other.result()
             return outputs
 
         return run

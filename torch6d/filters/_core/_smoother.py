@@ -22,19 +22,26 @@ def smooth_step(
     return corrected_in(chart, filtered, correction, covariance + change)
 
 
-def _solve_in_place(matrix: Gaussian, right: Rows) -> None:
-    """``right ← P⁻¹·right``, by ``L·D·Lᵀ``, which replaces ``P``."""
+def factorize(matrix: Gaussian, right: Rows | None = None) -> None:
+    """Replaces ``P = L·D·Lᵀ`` by ``L·D`` below the diagonal and ``D⁻¹`` on it, and ``right`` by ``L⁻¹·right``."""
     p, size = matrix.program, matrix.size
-    assert isinstance(size, Index)
     with p.loop(size) as k:
         share = p.call(lambda pivot: torch.where(pivot > 0, 1 / pivot, torch.nan), matrix.entry(k, k))
         with p.loop(size, start=k + 1) as i:
             factor = p.call(torch.mul, matrix.entry(i, k), share)
             with p.loop(i + 1, start=k + 1) as j:
                 p.update(matrix.entry(i, j), subtract_product, factor, matrix.entry(j, k))
-            with p.loop(size) as j:
-                p.update(right[i * size + j], subtract_product, factor, right[k * size + j])
+            if right is not None:
+                with p.loop(size) as j:
+                    p.update(right[i * size + j], subtract_product, factor, right[k * size + j])
         p.copy(share, matrix.entry(k, k))
+
+
+def _solve_in_place(matrix: Gaussian, right: Rows) -> None:
+    """``right ← P⁻¹·right``, which spoils ``P``."""
+    p, size = matrix.program, matrix.size
+    assert isinstance(size, Index)
+    factorize(matrix, right)
     with p.loop(size) as from_end:
         k = size - 1 - from_end
         with p.loop(size, start=k + 1) as i, p.loop(size) as j:

@@ -1,13 +1,12 @@
 """A weighted set of beliefs, each under its own manoeuvres and labels, kept small by merging."""
 
-from collections.abc import Sequence
 from typing import ClassVar
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from torch6d._linalg import join, outer, whiten
+from torch6d._linalg import join, outer
 from torch6d._record import Record, pad_right
 from torch6d.filters._belief import Belief, corrected_in, transform_pose_block
 from torch6d.filters._core._charts import SHIFT_AND_TURN
@@ -17,10 +16,6 @@ _MOST_LAG = 20.0
 # Two hypotheses merge if their motion lies within this squared Mahalanobis distance, and is known about as
 # well, to this log-determinant. Otherwise near copies would crowd out every real alternative.
 _SAME_MEAN, _SAME_SPREAD = 3.0, 4.0
-# For a quaternion q, the matrices whose products with another, r, are the vector parts of q⁻¹·r and of r·q⁻¹.
-_PLACES = np.array([[3, 2, 1, 0], [2, 3, 0, 1], [1, 0, 3, 2]])
-_FROM_LEFT = np.array([[1, 1, -1, -1], [-1, 1, 1, -1], [1, -1, 1, -1]])
-_FROM_RIGHT = np.array([[1, -1, 1, -1], [1, 1, -1, -1], [-1, 1, 1, -1]])
 
 
 class Hypotheses(Record):
@@ -48,32 +43,18 @@ class Hypotheses(Record):
         return self._fields["time"]
 
 
-def _gaps(pose: np.ndarray, extras: np.ndarray) -> np.ndarray:
-    """``[track, n, state, n]``: to first order, each one's error as seen from each other."""
-    position, quaternion = pose[..., :3], pose[..., 3:]
-    left, right = (quaternion[..., _PLACES] * signs for signs in (_FROM_LEFT, _FROM_RIGHT))
-    others = pose.swapaxes(1, 2)[:, None]
-    shift = left @ right.swapaxes(2, 3) @ (others[:, :, :3] - position[..., None])
-    turn = 2 * left @ others[:, :, 3:] * np.copysign(1, quaternion[:, :, None] @ others[:, :, 3:])
-    return np.concatenate([shift, turn, extras.swapaxes(1, 2)[:, None] - extras[..., None]], 2)
-
-
-def merge_targets(parts: Sequence[np.ndarray], weight: np.ndarray, directs: np.ndarray) -> np.ndarray:
+def merge_targets(
+    distance: np.ndarray, spread: np.ndarray, weight: np.ndarray, directs: np.ndarray
+) -> np.ndarray:
     """``[track, n]``: the likeliest one that each is alike to, perhaps itself; −1 for those that trail too far.
 
     Args:
-        parts: pose, extra states and joint covariance, without the wavefronts.
+        distance, spread: from ``Likeness``.
         directs: ``[track, n]``, equal for those that have taken the same paths as direct.
     """
-    (pose, extras, covariance), rank = parts, (-weight).argsort(-1, kind="stable").argsort(-1)
     is_alive, count = weight > weight.max(-1, keepdims=True) - _MOST_LAG, weight.shape[1]
-    factor, failed = torch.linalg.cholesky_ex(torch.from_numpy(covariance))
-    with np.errstate(all="ignore"):  # one that has broken down is alike to none
-        distance = np.square(whiten(factor, torch.from_numpy(_gaps(pose, extras))).numpy()).sum(2)
-        spread = np.where(
-            is_alive & (failed.numpy() == 0), 2 * np.log(factor.numpy().diagonal(0, 2, 3)).sum(-1), np.nan
-        )
-        alike = (distance < _SAME_MEAN) & (np.abs(spread[:, :, None] - spread[:, None]) < _SAME_SPREAD)
+    rank = (-weight).argsort(-1, kind="stable").argsort(-1)
+    alike = (distance < _SAME_MEAN) & (np.abs(spread[:, :, None] - spread[:, None]) < _SAME_SPREAD)
     alike &= (directs[:, :, None] == directs[:, None]) & (rank[:, :, None] < rank[:, None])
     kept, before = is_alive, None
     while before is None or (kept != before).any():  # only one that stays can take another in

@@ -4,7 +4,6 @@ from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 import torch
-from torch import Tensor
 
 from torch6d._record import Record
 from torch6d.filters._belief import Belief
@@ -16,14 +15,14 @@ COUNT = 8
 
 
 class Epoch(NamedTuple):
-    """Of its branches, each ``[track, n, ...]``."""
+    """Of its branches, each ``[track, n, ...]``; a history has the steps before that."""
 
     parent: np.ndarray
     manoeuvre: np.ndarray
     labels: np.ndarray
     weight: np.ndarray
     merged_into: np.ndarray
-    target: Tensor  # [track, 7], of a restart
+    target: np.ndarray  # [track, 7], of a restart
 
 
 class Lineages(Record):
@@ -53,11 +52,11 @@ class Lineages(Record):
         )
 
 
-def trace_lineages(problem: Problem, first: Hypotheses, history: list[Epoch]) -> Lineages:
+def trace_lineages(problem: Problem, first: Hypotheses, history: Epoch) -> Lineages:
     """Back from the end, each goes to one of the hypotheses that were merged, by their weights."""
     random, rows = np.random.default_rng(0), np.arange(problem.plan.tracks)[:, None]
     is_drawn, survivor, manoeuvres, labels = (np.arange(COUNT) > 0)[:, None], None, [], []
-    for epoch in reversed(history):
+    for epoch in map(Epoch._make, zip(*[part[::-1] for part in history], strict=True)):
         merged = epoch.merged_into[:, None]
         allowed = merged >= 0 if survivor is None else merged == survivor[..., None]
         scores = epoch.weight[:, None] + is_drawn * random.gumbel(size=(COUNT, epoch.weight.shape[1]))
@@ -72,7 +71,7 @@ def trace_lineages(problem: Problem, first: Hypotheses, history: list[Epoch]) ->
     fields = {
         "manoeuvres": torch.from_numpy(np.stack(manoeuvres[::-1], 1)).to(device),
         "labels": torch.from_numpy(np.stack(labels[::-1], 1)).to(device),
-        "target": torch.stack([epoch.target for epoch in history], 1),
+        "target": torch.from_numpy(history.target.swapaxes(0, 1).copy()).to(device),
         "pose": roots["pose"],
         **({"extras": roots["extras"][..., : size - 6]} if prior.states else {}),
         "covariance": roots["covariance"][..., :size, :size].clone(),

@@ -5,6 +5,7 @@ manoeuvre has none, and the others' are drawn at random. They decide only what i
 likelihood of the paths and the labels, whatever led to them.
 """
 
+from concurrent.futures import Executor, ThreadPoolExecutor
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -17,6 +18,7 @@ from torch6d.filters._chains import chained
 from torch6d.filters._reflections._choices import Noted
 from torch6d.filters._reflections._diagnostics import diagnose
 from torch6d.filters._reflections._hypotheses import Hypotheses, merge_targets, mixture
+from torch6d.filters._reflections._likeness import Likeness
 from torch6d.filters._reflections._lineages import Epoch, trace_lineages
 from torch6d.filters._reflections._manoeuvres import JUMPS, RESTART, RESTART_LOG_ODDS, manoeuvre_log_odds
 from torch6d.filters._reflections._problem import Problem
@@ -29,7 +31,7 @@ from torch6d.lie._boundary import wrap
 
 # The logarithm by which each further branch of one manoeuvre counts as less promising, and the handicaps' scale.
 _BRANCH_COSTS, _HANDICAP = np.array([0.0, *(2 + 1.5 * np.log(np.arange(1, 8)))]), 1.5
-_DRAWS, _EPOCHS_AT_ONCE = 257, 64
+_DRAWS, _EPOCHS_AT_ONCE = 257, 32
 _CARRIED = {
     "pose": "prior pose",
     "extras": "prior extras",
@@ -62,7 +64,7 @@ def _branches(weight: np.ndarray, odds: np.ndarray, count: int) -> _Branches:
 
 
 class _Search:
-    def __init__(self, problem: Problem) -> None:
+    def __init__(self, problem: Problem, pool: Executor) -> None:
         self.problem, self.plan, batch = problem, problem.plan, problem.shape[:-1]
         prior, self.tracks, self.count = problem.inputs.prior, problem.plan.tracks, problem.options.hypotheses
         self.size, self.like = prior.joint_covariance.shape[-1], prior.joint_covariance
@@ -89,7 +91,7 @@ class _Search:
             size=(_DRAWS, self.links * self.candidates, 4)
         )
         self.factors = np.random.default_rng(0).integers(2**62, size=self.links * self.candidates)
-        self.launch = Stepper(problem, self.count)
+        self.launch, self.likeness = Stepper(problem, self.count, pool), Likeness()
         self.no_target = se3.identity(self.like).repeat(self.tracks, 1)
 
     def _targets(self, step: int, odds: np.ndarray) -> Tensor:
@@ -162,7 +164,7 @@ class _Search:
         found["weight"] = weight = weight - found["evidence"]
 
         directs, weights = (labels == DIRECT) @ self.factors, _numbers(weight)
-        targets = merge_targets(parts, weights, directs)
+        targets = merge_targets(*self.likeness(*parts), weights, directs)
         joined = self._tensor(targets[:, None] == np.arange(shape[1])[:, None])
         total = (joined * weight.exp()[:, None]).sum(-1)
         self.weight = torch.where(total > 0, total.clamp(min=1e-300).log(), -torch.inf)
@@ -170,7 +172,7 @@ class _Search:
         misses = np.stack([best.label >= 0, (best.label >= 0) & (best.excess < -UNDERCUT_SIGMAS)], -1).any(1)
         self.missed = np.where((best.label == DIRECT).any(-1)[:, None], 0, self.missed + misses)
         return Epoch(
-            branches.parent, branches.manoeuvre, labels.astype(np.int8), weights, targets, target
+            branches.parent, branches.manoeuvre, labels.astype(np.int8), weights, targets, _numbers(target)
         ), found
 
     def summary(self, epochs: list[dict[str, Tensor]]) -> dict[str, Tensor]:
@@ -199,15 +201,23 @@ class _Search:
 
 def search(problem: Problem) -> tuple[Track, Hypotheses]:
     """The track, and the hypotheses after its last step."""
-    searching, shape, parts, waiting, history = _Search(problem), problem.shape, [], [], []
-    for step in range(shape[-1]):
-        epoch, found = searching.advance(step)
-        history.append(epoch)
-        waiting.append(found)
-        if len(waiting) == _EPOCHS_AT_ONCE or step == shape[-1] - 1:
-            parts.append(searching.summary(waiting))
-            waiting = []
-    found = {name: torch.cat([part[name] for part in parts], 1) for name in parts[0]}
+    # Results go into arrays made once, since many small ones between the large would hold on to all that memory.
+    shape, found, waiting, history = problem.shape, dict[str, Tensor](), [], None
+    with ThreadPoolExecutor(torch.get_num_threads()) as pool:
+        searching = _Search(problem, pool)
+        for step in range(shape[-1]):
+            epoch, branches = searching.advance(step)
+            history = history or Epoch(*[np.empty((shape[-1], *part.shape), part.dtype) for part in epoch])
+            for whole, part in zip(history, epoch, strict=True):
+                whole[step] = part
+            waiting.append(branches)
+            if len(waiting) * searching.tracks >= _EPOCHS_AT_ONCE or step == shape[-1] - 1:
+                for name, value in searching.summary(waiting).items():
+                    if name not in found:
+                        found[name] = value.new_empty(len(value), shape[-1], *value.shape[2:])
+                    found[name][:, step + 1 - len(waiting) : step + 1] = value
+                waiting = []
+    assert history is not None
     found = {name: value.view(*shape, *value.shape[2:]) for name, value in found.items()}
 
     reports: list[Any] = [
@@ -217,8 +227,8 @@ def search(problem: Problem) -> tuple[Track, Hypotheses]:
     ]
     # The evidence is of all layers together, and this one's share is what the others' likeliest branches leave.
     others = problem.log_likelihood(found) - found[problem.field("log_likelihood")]
-    taken = np.stack([epoch.manoeuvre[searching.rows[:, 0], epoch.weight.argmax(-1)] for epoch in history], 1)
-    restarted = searching._tensor(taken == RESTART).view(shape) if problem.restarts else None
+    taken = np.take_along_axis(history.manoeuvre, history.weight.argmax(-1)[..., None], -1)[..., 0].T
+    restarted = searching._tensor(taken == RESTART).reshape(shape) if problem.restarts else None
     own = diagnose(found[problem.field("paths")], problem.order, found["evidence"] - others, restarted)
     reports = [own if index == problem.own else Diagnostics(**report) for index, report in enumerate(reports)]
     if (active := problem.inputs.active) is not None:  # merging would move the mixture a little

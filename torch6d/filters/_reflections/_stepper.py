@@ -1,5 +1,6 @@
 """Runs a problem's plan one step at a time, for each track's branches."""
 
+from concurrent.futures import Executor
 from typing import Any
 
 import torch
@@ -10,16 +11,13 @@ from torch6d.filters._backends._execute import is_intercepted, needs_gradients
 from torch6d.filters._backends._programs import kernel_for
 from torch6d.filters._reflections._problem import Problem
 
-# Beyond this many branches a launch is long enough to be worth its threads.
-_MOST_FOR_QUICK = 32
-
 
 def for_branches(value: Tensor, count: int) -> Tensor:
     return value if len(value) == 1 else value.repeat_interleave(count, 0)
 
 
 class Stepper:
-    def __init__(self, problem: Problem, count: int) -> None:
+    def __init__(self, problem: Problem, count: int, pool: Executor) -> None:
         plan = problem.plan
         self.problem, self.count, self.plan = (
             problem,
@@ -35,7 +33,7 @@ class Stepper:
             name: value.split(1, 1) for name, value in plan.tensors.items() if name not in self.fixed
         }
         is_plain = not (problem.obstacle or is_intercepted() or is_by_thread(plan.tensors["memory"].device))
-        self.is_quick, self.quick = is_plain and self.plan.tracks <= _MOST_FOR_QUICK, None
+        self.is_quick, self.quick, self.pool = is_plain and plan.tracks > 0, None, pool
 
     def __call__(self, step: int, own: dict[str, Tensor]) -> dict[str, Tensor]:
         """``own`` are the tensors that differ between branches."""
@@ -44,7 +42,7 @@ class Stepper:
         if not self.is_quick or needs_gradients(plan):
             return self.problem.run(plan)
         quick: Any = self.quick or kernel_for(plan.recipe).for_one_step(
-            plan.tensors, plan.settings, (plan.tracks, 1)
+            plan.tensors, plan.settings, (plan.tracks, 1), self.pool
         )
         self.quick = quick
         return {name: torch.from_numpy(value) for name, value in quick(plan.tensors.values()).items()}
