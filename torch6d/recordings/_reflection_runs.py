@@ -30,7 +30,7 @@ from torch6d.recordings._spread import deviations, second_moment
 
 _DRAWS = 16
 # A short file gets more hypotheses, until paths × variants × hypotheses reach this, which is about a second's work.
-_WORK, _LEAST_HYPOTHESES, _MOST_HYPOTHESES = 100_000, 32, 128
+_WORK, _LEAST_HYPOTHESES, _MOST_HYPOTHESES = 100_000, 24, 128
 # The log-likelihood that moving reflectors must gain.
 _MOVING_COST = 10.0
 # The first speed and turn rate are a walker's, or anything. The direct filter's may have been chosen on reflections.
@@ -163,10 +163,10 @@ def _tracker(device: Device, rows: Tensor, moving: Tensor, **changes: Any) -> Tr
 
 
 def _with_states(device: Device, row: Tensor, priors: Belief) -> Belief:
-    """``[speed · prior]``."""
+    """Each prior at each first speed. If hypotheses are too few for all, the first ones are tried."""
     speeds = [settings.changed(row, {settings.SPEED + settings.SPIN: pair}) for pair in _FIRST_SPEEDS]
     rows = [row] if device.stream else speeds
-    return Belief.stack([augmented(device.tracker(each).predict, priors) for each in rows])._flatten()
+    return Belief.stack([augmented(device.tracker(each).predict, priors) for each in rows], -1)._flatten()
 
 
 def search(device: Device, rows: Tensor, moving: Tensor, priors: Belief, restarts: Any = None) -> Reflected:

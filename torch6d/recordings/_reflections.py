@@ -192,7 +192,8 @@ def _does_harm(found: Reflected, chosen: Chosen, direct: Track) -> bool:
 def _priors(device: Device, chosen: Chosen) -> Belief:
     row, survey = chosen.row, device.survey
     if not (_has_lone_clock(device, row) and survey.has_departures and device.options.initial_pose is None):
-        return chosen.starts.priors(settings.every_start(row, len(chosen.starts)))
+        rows = settings.every_start(row, len(chosen.starts))
+        return chosen.starts.priors(rows.roll(-int(settings.index_of(row, settings.START)), 0))
     starts = starts_from_bounces(device, settings.is_on(row, settings.LEVEL))
     own = starts.priors(settings.every_start(settings.changed(row, {settings.HEIGHT: 1}), len(starts)))
     return Belief.stack([*own, *chosen.starts.priors(row[None])])
