@@ -144,7 +144,7 @@ def _folders(out: Path, names: Collection[str]) -> list[Path]:
     "--reflections",
     type=click.Choice(["auto", "use", "ignore"]),
     default="auto",
-    help="Track on reflections too. auto does so for short files with long gaps, or with one slow anchor.",
+    help="Track on reflections too. auto does so for long gaps, or where one anchor is not enough.",
 )
 @click.option("--smooth", is_flag=True, help="Also use later measurements for each pose.")
 @click.option(

@@ -19,6 +19,13 @@ _LEAST_GAIN, _LEAST_GAIN_IN_EPOCH = 1.5, 0.003
 # lacks. So such a prior widens only for the log-likelihood of a value some seven deviations off.
 _WIDENING_COST = 25.0
 _FIRST_SPREADS = {"imu": settings.IMU_START, "odometry": settings.ODOMETRY_START}
+_FINE_GRID = {
+    ACCELERATION: (0.03, 0.1, 0.3, 1, 3, 10, 30),
+    TURN: (0.003, 0.01, 0.03, 0.1, 0.3, 1, 3),
+    SPEED: (0.5, 1.5, 5, 15),
+    SPIN: (0.1, 1),
+}
+_MOST_FOR_FINE = 500  # links, for which that grid takes under a second
 
 Grid = dict[Group, Sequence[float]]
 
@@ -72,9 +79,14 @@ class NoiseChoice:
             return self.search.climb(row, [*groups, *others], factor)
         return self.search.climb(self.search.climb(row, groups, factor, self.stream_cost), others, factor)
 
-    def survey(self, row: Tensor) -> Tensor:
-        """From far off."""
-        best = self.search.best(row, lattice(row, self._motion_grid(row)))
+    def survey(self, row: Tensor, links_with_candidates: int = 0) -> Tensor:
+        """From far off. Among candidates, a start or a noise that is too loose loses the track to a reflection."""
+        grid: Any = self._motion_grid(row)
+        if links_with_candidates > _MOST_FOR_FINE and not self.options.has_stream:
+            grid[SPEED + SPIN] = settings.FIRST_SPEEDS
+        elif links_with_candidates and not self.options.has_stream:
+            grid = {group: values for group, values in _FINE_GRID.items() if group in (*grid, SPEED, SPIN)}
+        best = self.search.best(row, lattice(row, grid))
         cost = self.stream_cost * self.options.has_stream
         return self.settle(best if self.search.score(best) > self.search.score(row) + cost else row)
 

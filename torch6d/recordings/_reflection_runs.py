@@ -33,8 +33,6 @@ _DRAWS = 16
 _WORK, _LEAST_HYPOTHESES, _MOST_HYPOTHESES = 100_000, 24, 128
 # The log-likelihood that moving reflectors must gain.
 _MOVING_COST = 10.0
-# The first speed and turn rate are a walker's, or anything. The direct filter's may have been chosen on reflections.
-_FIRST_SPEEDS = (1.0, 0.3), (15.0, 1.0)
 
 
 def lone_anchor(device: Device) -> Tensor:
@@ -164,7 +162,7 @@ def _tracker(device: Device, rows: Tensor, moving: Tensor, **changes: Any) -> Tr
 
 def _with_states(device: Device, row: Tensor, priors: Belief) -> Belief:
     """Each prior at each first speed. If hypotheses are too few for all, the first ones are tried."""
-    speeds = [settings.changed(row, {settings.SPEED + settings.SPIN: pair}) for pair in _FIRST_SPEEDS]
+    speeds = [settings.changed(row, {settings.SPEED + settings.SPIN: pair}) for pair in settings.FIRST_SPEEDS]
     rows = [row] if device.stream else speeds
     return Belief.stack([augmented(device.tracker(each).predict, priors) for each in rows], -1)._flatten()
 

@@ -419,7 +419,8 @@ class _Selection:
         return row
 
     def choose(self) -> Chosen:
-        row = self._with_heading(self.noise.survey(self._first_row()))
+        crowded = int((self.device.dof > 0).sum()) * self.survey.has_candidates
+        row = self._with_heading(self.noise.survey(self._first_row(), crowded))
         row = self._with_best_motion(
             self._restarted(self._settled(self.search.best(self._other_starts(row))))
         )

@@ -49,6 +49,8 @@ DEFAULT_RANGE_STD, DEFAULT_ANGLE_STD = DEFAULTS[RANGE[0]], DEFAULTS[ANGLE[0]]
 # The values of ``CLOCK + FIRST_CLOCK``.
 NO_CLOCK, FIXED_OFFSET, FREE_CLOCK = (OFF,) * 4, (OFF, OFF, FREE, OFF), (FREE, OFF, FREE, OFF)
 DRIFTING_CLOCKS = (0.01, 0.01, FREE, 10.0), (1.0, 1.0, FREE, 1e3)
+# The values of ``SPEED + SPIN``: a walker's, and anything.
+FIRST_SPEEDS = (1.0, 0.3), (15.0, 1.0)
 
 
 def is_on(rows: Tensor, group: Group) -> bool:
