@@ -212,7 +212,7 @@ def test_odometry_and_a_clock_that_is_new_at_each_epoch():
 
 
 def test_a_restart_earns_its_place():
-    truth, prior, measurement, dt = among_mirrors(1, 12, slice(0))
+    truth, prior, measurement, dt = among_mirrors(5, 12, slice(0))
     lost = t6.Belief(lie.retract(prior.pose, tensor([6, -5, 0, 0, 0, 0])), 0.01**2 * eye())
     calm = t6.ConstantVelocity([0.1] * 6, initial_std=[0.3] * 6)
     tracker = tracker_of(calm)
@@ -221,7 +221,7 @@ def test_a_restart_earns_its_place():
     snapshot = t6.SnapshotEstimator(ANCHOR, shifted(PANEL, (-PANEL.translation()[0]).tolist()))
     tracker.update = t6.Reacquire(tracker.update, snapshot, patience=2)
     track = tracker(lost, measurement, dt=dt)
-    assert rmse(track[:, -3:], truth[:, -3:]) < 0.6 and track.diagnostics.restarted.any()
+    assert rmse(track[:, -3:], truth[:, -3:]) < 0.6 and track.diagnostics.restarted.any(-1).all()
 
 
 def test_what_cannot_work_is_refused():

@@ -83,14 +83,17 @@ def _has_two_readings(recording: Recording) -> bool:
     return bool((ends[:, :, 1:] == ends[:, :, :-1]).all(-1).flatten(1).any(-1).double().mean() > 0.5)
 
 
+def _may_hide_gaps(device: Device) -> bool:
+    """Whether the direct filter could take reflections all through a gap, and never show it."""
+    is_slow = bool(device.recording.dt.median() >= _LONG_STEP)
+    return device.survey.has_candidates and is_slow and _has_one_anchor(device.recording)
+
+
 def _needs_reflections(device: Device, direct: Track, row: Tensor) -> bool:
-    """With one anchor, the direct filter may take reflections all through a gap, and never show it."""
     recording = device.recording
-    is_unsure = _has_one_anchor(recording) and (
-        bool(recording.dt.median() >= _LONG_STEP) or _has_two_readings(recording)
-    )
-    is_weak = device.survey.has_candidates and (is_unsure or _has_lone_clock(device, row))
-    return is_weak or _longest_gap(direct, recording.dt) >= _LONG_GAP
+    is_open = _has_lone_clock(device, row) or (_has_one_anchor(recording) and _has_two_readings(recording))
+    has_gaps = _may_hide_gaps(device) or _longest_gap(direct, recording.dt) >= _LONG_GAP
+    return has_gaps or (device.survey.has_candidates and is_open)
 
 
 def _process_groups(row: Tensor, options: Options) -> list[Group]:
@@ -184,7 +187,7 @@ def _does_harm(found: Reflected, chosen: Chosen, direct: Track) -> bool:
     device = found.device
     if has_no_distance(device, chosen.row):
         return False
-    has_gaps = _longest_gap(direct, device.recording.dt) >= _LONG_GAP
+    has_gaps = _may_hide_gaps(device) or _longest_gap(direct, device.recording.dt) >= _LONG_GAP
     allowed = has_gaps * _WORTH_OF_GAPS * int((found.report.choice >= 0).sum())
     return found.gain(chosen.row, chosen.starts.priors(chosen.row[None])) < -allowed
 

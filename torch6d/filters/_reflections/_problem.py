@@ -121,6 +121,7 @@ class Problem(NamedTuple):
         jumps, late = _JUMPS.to(target)[manoeuvres], self.predictions - 1
         return {
             "0: jumps": jumps,
+            self.field("jumps"): jumps,
             f"{late}: jumps": jumps,
             f"{late}: target": target,
             self.field("handicaps"): handicaps,
@@ -148,6 +149,7 @@ def _reflection_step(
         "later readings": Field(later.to(like), 2),
         "time": Field(start[..., None] + dt.cumsum(-1), 0),
         "interval": Field(dt, 0),
+        "jumps": Field(like.new_zeros(4), 1),
         "drift": Field(options.drift.to(like), 1, False),
         "moving": Field(options.moving.to(like), 0, False),
         "handicaps": Field(like.new_zeros(*paths.valid.shape[-2:], 4), 3),

@@ -25,6 +25,7 @@ from torch6d.filters._reflections._problem import Problem
 from torch6d.filters._reflections._stepper import Stepper, for_branches
 from torch6d.filters._reflections._wavefronts import DIRECT
 from torch6d.filters._sensors._paths import UNDERCUT_SIGMAS
+from torch6d.filters._sensors._placeholders import without_placeholders
 from torch6d.filters._sensors._reacquire import is_good_start
 from torch6d.lie import _se3 as se3
 from torch6d.lie._boundary import wrap
@@ -112,7 +113,8 @@ class _Search:
         is_good[is_lost] = _numbers(is_good_start(found))
         odds[is_good & (self.missed[:, 1] >= restarts.patience)] = -np.inf
         odds[is_good, RESTART], self.missed[is_lost] = RESTART_LOG_ODDS, 0
-        return self.no_target.index_put((lost,), found._pose)
+        target = without_placeholders(found._pose, found.information, poses[lost])[0]
+        return self.no_target.index_put((lost,), target.detach())
 
     def _tensor(self, values: np.ndarray) -> Tensor:
         return torch.from_numpy(values).to(self.like.device)

@@ -399,7 +399,13 @@ class _Update:
                 joint.start + index * SIZE, call(drift_variances, self.wavefront(index)[0], drift, self.moved)
             ),
         )
-        self.change_slots(lambda slot, _: packed(slot._replace(heard=0 * slot.heard)))
+        # A restart forgets the wavefronts, which would pull it back to the lost track.
+        self.change_slots(
+            lambda slot, _, restarts: packed(
+                slot._replace(heard=0 * slot.heard, hits=slot.hits * (1 - restarts))
+            ),
+            core.read("jumps", 4)[..., 3],
+        )
         (total,) = joint.fold(joint.size("links"), self.link, (joint.number(0),))
         joint.remember(0, call(lambda pose: pose[..., :3], core.pose))
         core.report(log_likelihood=total, moved=self.moved)
