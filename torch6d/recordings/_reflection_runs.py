@@ -30,7 +30,7 @@ from torch6d.recordings._spread import deviations, second_moment
 
 _DRAWS = 16
 # A short file gets more hypotheses, until paths × variants × hypotheses reach this, which is about a second's work.
-_WORK, _LEAST_HYPOTHESES, _MOST_HYPOTHESES = 100_000, 24, 128
+_WORK, _LEAST_HYPOTHESES, _MOST_HYPOTHESES = 100_000, 16, 128
 # The log-likelihood that moving reflectors must gain.
 _MOVING_COST = 10.0
 

@@ -36,7 +36,7 @@ class Reflections(Configurable):
         *,
         moving: bool | Tensor = False,
         wavefronts: int = 11,
-        hypotheses: int = 24,
+        hypotheses: int = 16,
     ) -> None:
         super().__init__()
         self.register_buffer("moving", torch.as_tensor(moving, dtype=torch.bool).clone())

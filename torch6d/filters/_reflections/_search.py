@@ -22,7 +22,7 @@ from torch6d.filters._reflections._likeness import Likeness
 from torch6d.filters._reflections._lineages import Epoch, trace_lineages
 from torch6d.filters._reflections._manoeuvres import JUMPS, RESTART, RESTART_LOG_ODDS, manoeuvre_log_odds
 from torch6d.filters._reflections._problem import Problem
-from torch6d.filters._reflections._stepper import Stepper, for_branches
+from torch6d.filters._reflections._stepper import Stepper, for_branches, take_rows
 from torch6d.filters._reflections._wavefronts import DIRECT
 from torch6d.filters._sensors._paths import UNDERCUT_SIGMAS
 from torch6d.filters._sensors._placeholders import without_placeholders
@@ -130,7 +130,7 @@ class _Search:
         tensors = self.problem.choices(manoeuvres, for_branches(targets, count), self._tensor(handicaps))
         return self.launch(
             step,
-            tensors | {field: self.held[name].index_select(0, parents) for name, field in _CARRIED.items()},
+            tensors | {field: take_rows(self.held[name], parents) for name, field in _CARRIED.items()},
         )
 
     def advance(self, step: int) -> tuple[Epoch, dict[str, Tensor]]:

@@ -11,6 +11,16 @@ from torch6d.filters._backends._execute import is_intercepted, needs_gradients
 from torch6d.filters._backends._programs import kernel_for
 from torch6d.filters._reflections._problem import Problem
 
+# For so few branches, waking a second thread costs more than it saves.
+_MOST_FOR_ONE_THREAD = 32
+
+
+def take_rows(value: Tensor, rows: Tensor) -> Tensor:
+    """NumPy copies on one thread, where PyTorch would wake others and leave them spinning."""
+    if value.requires_grad or not value.is_cpu or is_intercepted():
+        return value.index_select(0, rows)
+    return torch.from_numpy(value.numpy().take(rows.numpy(), 0))
+
 
 def for_branches(value: Tensor, count: int) -> Tensor:
     return value if len(value) == 1 else value.repeat_interleave(count, 0)
@@ -33,7 +43,11 @@ class Stepper:
             name: value.split(1, 1) for name, value in plan.tensors.items() if name not in self.fixed
         }
         is_plain = not (problem.obstacle or is_intercepted() or is_by_thread(plan.tensors["memory"].device))
-        self.is_quick, self.quick, self.pool = is_plain and plan.tracks > 0, None, pool
+        self.is_quick, self.quick, self.pool = (
+            is_plain and plan.tracks > 0,
+            None,
+            pool if self.plan.tracks > _MOST_FOR_ONE_THREAD else None,
+        )
 
     def __call__(self, step: int, own: dict[str, Tensor]) -> dict[str, Tensor]:
         """``own`` are the tensors that differ between branches."""
