@@ -1,7 +1,8 @@
 """Small batched matrix routines. None of them waits for the device."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from functools import wraps
 from typing import NamedTuple, ParamSpec, TypeVar
 
@@ -13,13 +14,42 @@ from torch6d._checks import broadcast_batches
 # Pivots below this many machine epsilons of their block's trace are rounding, not information.
 RANK_EPSILONS = 32
 LOG_2PI = math.log(2 * math.pi)
+# PyTorch 2.9 has a second switch for TF32, and refuses to read the first once they disagree.
+_HAS_FP32_PRECISION = hasattr(torch.backends.cuda.matmul, "fp32_precision")
 
 _Arguments = ParamSpec("_Arguments")
 _Result = TypeVar("_Result")
 
 
+@contextmanager
+def _without_tf32() -> Iterator[None]:
+    """Through the switch that turned it on, since PyTorch refuses to multiply while its two switches disagree."""
+    switches = [torch.backends.cuda.matmul, torch.backends.mkldnn.matmul] if _HAS_FP32_PRECISION else []  # type: ignore[attr-defined]
+    before = [switch.fp32_precision for switch in switches]
+    try:
+        level = torch.get_float32_matmul_precision()
+    except RuntimeError:  # only the new one was set
+        level = "highest"
+    if level != "highest":
+        torch.set_float32_matmul_precision("highest")
+    for switch in switches:
+        switch.fp32_precision = "ieee"
+    try:
+        yield
+    finally:
+        if level != "highest":
+            torch.set_float32_matmul_precision(level)
+        for switch, precision in zip(switches, before, strict=True):
+            switch.fp32_precision = precision
+
+
+def _uses_tf32() -> bool:
+    matmul = torch.backends.cuda.matmul
+    return matmul.fp32_precision == "tf32" if _HAS_FP32_PRECISION else matmul.allow_tf32
+
+
 def full_precision(function: Callable[_Arguments, _Result]) -> Callable[_Arguments, _Result]:
-    """Run with autocast off: a covariance does not survive half precision."""
+    """Run with autocast and TF32 off: a covariance does not survive a mantissa of ten bits."""
 
     @wraps(function)
     def guarded(*args: _Arguments.args, **kwargs: _Arguments.kwargs) -> _Result:
@@ -27,7 +57,10 @@ def full_precision(function: Callable[_Arguments, _Result]) -> Callable[_Argumen
             if torch.is_autocast_enabled(device):
                 with torch.autocast(device, enabled=False):
                     return guarded(*args, **kwargs)
-        return function(*args, **kwargs)
+        if torch.compiler.is_compiling() or not _uses_tf32():
+            return function(*args, **kwargs)
+        with _without_tf32():
+            return function(*args, **kwargs)
 
     return guarded
 
@@ -107,6 +140,11 @@ def inverse_from_factor(factor: Tensor) -> Tensor:
 
 def inverse(matrix: Tensor) -> Tensor:
     return inverse_from_factor(cholesky(matrix))
+
+
+def solve_positive(matrix: Tensor, vector: Tensor) -> Tensor:
+    factor = cholesky(matrix)
+    return torch.linalg.solve_triangular(factor.mT, whiten(factor, vector[..., None]), upper=True)[..., 0]
 
 
 def mahalanobis_squared(covariance: Tensor, error: Tensor) -> Tensor:

@@ -2,30 +2,49 @@
 
 It knows nothing of filters or radio. A function is traced to ATen operators (``_trace``), lowered to scalars
 (``_lowering``, ``_graph``) and printed as C++ (``_stage``). A ``Program`` puts such stages in loops, ``_source``
-prints those forwards and backwards, and a ``Kernel`` compiles and launches them.
+prints those forwards and backwards, and a ``Kernel`` compiles and launches them. A ``Routine`` is a kernel for a batch
+of independent items, and ``batched`` makes one of a plain function.
 """
 
 from torch6d._engine._compiler import compile_for_cuda
+from torch6d._engine._devices import apart, first_use, piece_size, upload
 from torch6d._engine._jacobian import linearize
-from torch6d._engine._kernel import Kernel, is_by_thread, one_track_a_thread
+from torch6d._engine._kernel import Kernel, by_track, is_by_thread, one_track_a_thread
+from torch6d._engine._machine import EagerMachine, KernelMachine, Machine
 from torch6d._engine._memory import Index, Rows, View, triangle
 from torch6d._engine._program import Program
+from torch6d._engine._random import RandomStream
+from torch6d._engine._routine import KERNELS, Routine, batched, kernel_policy, wants_kernel
 from torch6d._engine._trace import Tape, Untraceable, build_apart, substituting, trace
 
 __all__ = [
+    "KERNELS",
+    "EagerMachine",
     "Index",
     "Kernel",
+    "KernelMachine",
+    "Machine",
     "Program",
+    "RandomStream",
+    "Routine",
     "Rows",
     "Tape",
     "Untraceable",
     "View",
+    "apart",
+    "batched",
     "build_apart",
+    "by_track",
     "compile_for_cuda",
+    "first_use",
     "is_by_thread",
+    "kernel_policy",
     "linearize",
     "one_track_a_thread",
+    "piece_size",
     "substituting",
     "trace",
     "triangle",
+    "upload",
+    "wants_kernel",
 ]

@@ -10,8 +10,8 @@ import sys
 import tempfile
 import threading
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
-from functools import cache
+from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext, suppress
+from functools import cache, lru_cache
 from importlib.resources import files
 from pathlib import Path
 from typing import Any
@@ -22,10 +22,8 @@ from torch6d._engine._source import Function, Source
 
 _log = logging.getLogger("torch6d")
 _lock = threading.RLock()
-_OPTIONS = {
-    "enable_backward": False,
-    "cpu_compiler_flags": "-march=native -w -ffp-contract=fast -fno-slp-vectorize -fno-vectorize",
-}
+_CPU_FLAGS = "-march=native -w -ffp-contract=fast -fno-slp-vectorize -fno-vectorize"
+_OPTIONS = {"enable_backward": False, "cpu_compiler_flags": _CPU_FLAGS}
 _CUDA_BLOCK = 32
 ENTRY = "const whole* table, whole worker"
 
@@ -129,12 +127,40 @@ def _announce() -> None:
     _log.warning("torch6d: compiling kernels; later runs load them from a cache")
 
 
+def _warp_device(warp: Any, device: torch.device) -> Any:
+    """Warp's name for a device, or an error that says why it cannot use one that PyTorch can."""
+    if device.type != "cuda":
+        return warp.device_from_torch(device)
+    toolkit, driver = (
+        ".".join(map(str, version)) if version else "none"
+        for version in (warp.get_cuda_toolkit_version(), warp.get_cuda_driver_version())
+    )
+    if device.index >= warp.get_cuda_device_count():
+        cause = f"Warp is built for CUDA {toolkit} and finds no {device}, with a driver for CUDA {driver}"
+    elif (place := warp.device_from_torch(device)).arch < (oldest := min(warp.get_cuda_supported_archs())):
+        cause = f"{device} is an sm_{place.arch}, and this build of Warp compiles for sm_{oldest} and later"
+    else:
+        return place
+    raise RuntimeError(
+        f"{cause}. Warp's wheel on PyPI needs NVIDIA's driver R580 and a GPU of sm_75 or later: update the driver, "
+        "or install a +cu12 wheel from https://github.com/NVIDIA/warp/releases"
+    )
+
+
+def _as_current(device: torch.device) -> AbstractContextManager[Any]:
+    """Warp may leave its GPU as the thread's current one, where PyTorch's next tensor would then land."""
+    return torch.cuda.device(device) if device.type == "cuda" else nullcontext()
+
+
 def load(text: str, table_size: int, device: torch.device) -> Any:
     """A Warp kernel that is ready to launch on the device."""
     kernel = _warp_kernel(text, table_size, _CUDA_BLOCK if device.type == "cuda" else 1)
-    with _quietly() as warp:
-        place = warp.device_from_torch(device)
-        hardware = place.arch if place.is_cuda else sorted(torch.cpu.get_capabilities().items())
+    with _quietly() as warp, ExitStack() as stack:
+        place = _warp_device(warp, device)
+        stack.enter_context(_as_current(device))
+        hardware = (
+            place.arch if place.is_cuda else warp.get_cpu_kernel_cache_key(cpu_compiler_flags=_CPU_FLAGS)
+        )
         folder = (
             _cache_folder()
             / hashlib.sha256(f"{text}{table_size}{_OPTIONS}{hardware}".encode()).hexdigest()[:24]
@@ -156,20 +182,29 @@ def load(text: str, table_size: int, device: torch.device) -> Any:
     return kernel
 
 
+@lru_cache(maxsize=256)
+def _warp_stream(stream: torch.cuda.Stream) -> Any:
+    """Kept, since Warp creates and destroys a CUDA event with each of these."""
+    import warp
+
+    return warp.stream_from_torch(stream)
+
+
 def launch(kernel: Any, table: list[int], workers: int, device: torch.device) -> None:
     """On CUDA, on PyTorch's current stream. The table goes by value, so nothing is copied and nothing waits."""
     import warp
 
-    stream = warp.stream_from_torch(torch.cuda.current_stream(device)) if device.type == "cuda" else None
-    warp.launch(
-        kernel,
-        workers,
-        [warp.types.vector(len(table), warp.int64)(*table)],
-        device=warp.device_from_torch(device),
-        stream=stream,
-        block_dim=_CUDA_BLOCK if stream else 1,
-        record_tape=False,
-    )
+    with _as_current(device):
+        stream = _warp_stream(torch.cuda.current_stream(device)) if device.type == "cuda" else None
+        warp.launch(
+            kernel,
+            workers,
+            [warp.types.vector(len(table), warp.int64)(*table)],
+            device=warp.device_from_torch(device),
+            stream=stream,
+            block_dim=_CUDA_BLOCK if stream else 1,
+            record_tape=False,
+        )
 
 
 @cache

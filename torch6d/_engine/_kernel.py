@@ -47,6 +47,21 @@ def is_by_thread(device: torch.device) -> bool:
     return device.type != "cpu" or _by_thread.get()
 
 
+def by_track(value: Tensor, shape: Sequence[int], event_dims: int, batch: Sequence[int]) -> Tensor:
+    """``[track or 1, step or 1, ...]`` for tracks ``batch``, from a value's own ``shape`` ``[..., step or 1]``.
+
+    It is copied only if it is partly broadcast.
+    """
+    (*own, steps), event = shape, value.shape[value.ndim - event_dims :]
+    if math.prod(own) == 1 or own == list(batch):
+        return value.reshape(math.prod(own), steps, *event)
+    return (
+        value.reshape(*own, steps, *event)
+        .expand(*batch, steps, *event)
+        .reshape(math.prod(batch), steps, *event)
+    )
+
+
 def _empty(shape: Sequence[int], dtype: torch.dtype, device: torch.device) -> Tensor:
     if device.type != "cpu":
         return torch.empty(shape, dtype=dtype, device=device)
@@ -251,9 +266,12 @@ class Kernel:
         saved: Tensor | None,
         wanted: int | None,
     ) -> None:
-        if tracks == 0 or steps == 0:
-            return
         program, layout, device = self.program, self._layout_for(settings), arrays[0].device
+        for value in (*arrays, saved):  # a kernel takes bare addresses
+            if value is not None and value.device != device:
+                raise ValueError(f"a kernel on {device} was given a tensor on {value.device}")
+        if tracks == 0 or steps == 0 or device.type == "meta":
+            return
         backward, cells, dtype = wanted is not None, layout.cells, program.compute_dtype
         if backward:
             cells = 2 * cells + self._writer.tape_size([*program.start, *program.step], settings)

@@ -29,6 +29,12 @@ class Index:
     def __sub__(self, other: "Index | int") -> "Index":
         return Index(f"({self} - {other})", lambda s: self.most(s) - (other if isinstance(other, int) else 0))
 
+    def __floordiv__(self, other: "Index | int") -> "Index":
+        return Index(f"({self} / {other})", self.most)
+
+    def __mod__(self, other: "Index | int") -> "Index":
+        return Index(f"({self} % {other})", lambda sizes: most(other, sizes) - 1)
+
     def differs(self, other: "Index | int") -> "Index":
         """1 or 0."""
         return Index(f"({self} != {other})", lambda _: 1)

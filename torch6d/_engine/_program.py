@@ -1,6 +1,6 @@
 """Describes what a kernel does for one track: once at the start, and then at each step."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from functools import lru_cache
@@ -39,6 +39,14 @@ class Transfer(NamedTuple):
 class Fill(NamedTuple):
     cell: View
     value: str
+
+
+class Native(NamedTuple):
+    """C++ of its own, for what is not arithmetic on cells. It has no backward pass."""
+
+    body: str
+    arrays: Mapping[str, str]  # each parameter's input
+    arguments: Mapping[str, View | Index | int]
 
 
 @dataclass
@@ -180,7 +188,9 @@ class Program:
         """Fill the target from this step of an array; ``index`` counts in parts of the target's size."""
         self.inputs += [name] * (name not in self.inputs)
         cells, count = (
-            (target[0], target.buffer.size) if isinstance(target, Rows) else (target, target.entries.size)
+            (target[0], target.count * prod(target.shape))
+            if isinstance(target, Rows)
+            else (target, target.entries.size)
         )
         self._body.append(Transfer(name, True, index * count, count, cells))
         return target
@@ -226,6 +236,11 @@ class Program:
         if stage.stores:
             self._body.append(Call(stage, list(pointers.values())))
         return into
+
+    def native(self, body: str, arrays: Mapping[str, str], **arguments: View | Index | int) -> None:
+        """Run C++ that sees these inputs and arguments by name, and ``track``, ``tracks`` and ``step``."""
+        self.inputs += [name for name in arrays.values() if name not in self.inputs]
+        self._body.append(Native(body, arrays, arguments))
 
     def update(self, target: Any, function: Callable[..., Any], *arguments: Any) -> None:
         """``target = function(target, *arguments)``."""

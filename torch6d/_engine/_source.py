@@ -12,7 +12,7 @@ from operator import or_
 from typing import Any, NamedTuple
 
 from torch6d._engine._memory import Buffer, Index, Sizes, View, most
-from torch6d._engine._program import Branch, Call, Fill, Loop, Program, Transfer
+from torch6d._engine._program import Branch, Call, Fill, Loop, Native, Program, Transfer
 
 # A launch's table of integers starts with these; sizes, buffers' offsets, numbers, inputs and outputs follow.
 HEADER = (
@@ -55,6 +55,8 @@ def _first(view: View) -> str:
 
 def _targets(statement: Any) -> list[tuple[View, str, Index | int]]:
     """The runs of cells that a statement overwrites."""
+    if isinstance(statement, Native):
+        return []
     if isinstance(statement, Fill):
         return [(statement.cell, _first(statement.cell), 1)]
     if isinstance(statement, Transfer):
@@ -193,6 +195,15 @@ class Writer:
         )
         return f"if (*({array})) {call}"
 
+    def _native(self, code: Native) -> str:
+        given = {f"const whole* {key}": self._array(name, True) for key, name in code.arrays.items()}
+        given |= {f"whole {key}": key for key in ("track", "tracks", "step")}
+        for key, value in code.arguments.items():
+            given |= (
+                {f"cell* {key}": _first(value)} if isinstance(value, View) else {f"whole {key}": str(value)}
+            )
+        return self._call(Function(", ".join(given), code.body), *given.values())
+
     def _forward(self, body: Sequence[Any], taped: bool) -> Iterator[str]:
         for statement in body:
             if isinstance(statement, Loop):
@@ -213,6 +224,8 @@ class Writer:
                         yield f"copy({cells}, tape, {count}); tape += {count};"
                 if isinstance(statement, Call):
                     yield self._stage(statement, False)
+                elif isinstance(statement, Native):
+                    yield self._native(statement)
                 elif isinstance(statement, Fill):
                     yield f"({_first(statement.cell)})->v = R({statement.value});"
                 elif self._is_shared(statement):

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from torch6d._linalg import block_scale, diagonal, dot, eye, join, log_det_of_root, matvec, pivoted_root
 from torch6d._record import pad_right
+from torch6d._solve import Options, Solution, minimize
 from torch6d.estimation._pose_fit import damped, damped_step
 from torch6d.lie import _se3 as se3
 from torch6d.radio._bounces import Bounce
@@ -27,10 +28,6 @@ _Rows = TypeVar("_Rows", bound=tuple)
 def rows_of(values: _Rows, index: Tensor) -> _Rows:
     """Index every field of a named tuple."""
     return type(values)(*(value[index] for value in values))
-
-
-def put_rows(values: _Rows, index: Tensor, rows: _Rows) -> _Rows:
-    return type(values)(*(value.index_put((index,), new) for value, new in zip(values, rows, strict=True)))
 
 
 class Evidence(NamedTuple):
@@ -177,7 +174,7 @@ class BounceFit(NamedTuple):
         loss, weight = robust_loss(self.loss, squared, limit_for(chi_square_limits(CORE_LEVEL), dof))
         return loss * (dof > 0), weight * (dof > 0)
 
-    def _normal(self, paths: Evidence, guess: Hypothesis) -> _Normal:
+    def fit(self, guess: Hypothesis, paths: Evidence) -> _Normal:
         found = residuals(paths, guess)
         loss, weight = self.losses(found.squared, guess.dof(paths))
         columns = torch.cat([found.by_state * self.free, found.by_point, found.values[..., None]], -1)
@@ -187,33 +184,26 @@ class BounceFit(NamedTuple):
             loss.sum((1, 2)), state[..., :7], state[..., 10], point[..., 7:10], point[..., :7], point[..., 10]
         )
 
-    def descend(self, paths: Evidence, guess: Hypothesis, iterations: int, tolerance: float) -> Hypothesis:
-        """Levenberg-Marquardt. A start drops out once its step promises less than ``tolerance``."""
-        result, rows = guess, torch.arange(len(guess.bias), device=guess.bias.device)
-        normal, damping = self._normal(paths, guess), torch.full_like(guess.bias, 1e-6)
-        for _ in range(iterations):
-            step, point_step = normal.steps(damping)
-            moved = guess.moved(step, point_step)
-            trial, promise = self._normal(paths, moved), dot(step, normal.pull)
-            going = promise + dot(point_step, normal.point_pull).sum((1, 2)) > tolerance
-            better = trial.cost < normal.cost
-            guess = put_rows(guess, better, rows_of(moved, better))
-            normal = put_rows(normal, better, rows_of(trial, better))
-            damping = torch.where(better, damping / 10, damping * 20).clamp(min=1e-13)
-            result = put_rows(result, rows, guess)
-            if not going.any():
-                break
-            paths, guess, normal = rows_of(paths, going), rows_of(guess, going), rows_of(normal, going)
-            rows, damping = rows[going], damping[going]
-        return result
+    def step(
+        self, guess: Hypothesis, normal: _Normal, damping: Tensor, paths: Evidence
+    ) -> tuple[Hypothesis, Tensor]:
+        step, point_step = normal.steps(damping)
+        predicted = dot(step, normal.pull) + dot(point_step, normal.point_pull).sum((1, 2))
+        return guess.moved(step, point_step), predicted
+
+    def descend(self, paths: Evidence, guess: Hypothesis, iterations: int, tolerance: float) -> Solution:
+        options = Options(
+            max_iterations=iterations, tolerance=tolerance, damping=1e-6, growth=20, least_damping=1e-13
+        )
+        return minimize(self, guess, options, data=paths)
 
     def with_gradients(self, paths: Evidence, guess: Hypothesis) -> Hypothesis:
         """The same minimum, with the gradients that the implicit function theorem gives it."""
-        normal = self._normal(paths, guess)
+        normal = self.fit(guess, paths)
         if not normal.pull.requires_grad:
             return guess
         nudges = [torch.zeros_like(pull, requires_grad=True) for pull in (normal.pull, normal.point_pull)]
-        nudged = self._normal(paths, guess.moved(*nudges))
+        nudged = self.fit(guess.moved(*nudges), paths)
 
         def curvature(pull: Tensor, nudge: Tensor) -> Tensor:
             rows = [torch.autograd.grad(part.sum(), nudge, retain_graph=True)[0] for part in pull.unbind(-1)]

@@ -29,6 +29,7 @@ _ROUGH_TOLERANCE, _TOLERANCE = 1e-2, 1e-9
 
 class Solutions(NamedTuple):
     found: Hypothesis  # [n]
+    status: Tensor  # [n], the solver's
     snapshot: Tensor  # [n]
     rows: Tensor  # [snapshot, solution] among the n, the best first; the best again past the count
     counts: Tensor  # [snapshot]
@@ -135,9 +136,10 @@ class BounceSearch(NamedTuple):
         guess, snapshot, paths = self._start(paths, seeds), seeds.snapshot, rows_of(paths, seeds.snapshot)
         # The robust loss first draws the pose to what agrees with it. Only then can a gate judge the paths.
         for gated in (False, True):
-            guess = self.fit.descend(paths, guess, self.max_iterations, _ROUGH_TOLERANCE)
+            guess = self.fit.descend(paths, guess, self.max_iterations, _ROUGH_TOLERANCE).point
             guess = self._label(paths, guess, every_side=True, gated=gated)
-        guess = self.fit.descend(paths, guess, self.max_iterations, _TOLERANCE)
+        last = self.fit.descend(paths, guess, self.max_iterations, _TOLERANCE)
+        guess = last.point
 
         cost = self._cost(paths, guess)
         rows, kept = _ranked(cost, snapshot, snapshots, 4 * MOST_SOLUTIONS)
@@ -151,4 +153,6 @@ class BounceSearch(NamedTuple):
         kept = kept & (kept.cumsum(-1) <= MOST_SOLUTIONS)
         count, place = kept.sum(-1), torch.arange(MOST_SOLUTIONS, device=rows.device)
         index = (count.cumsum(0) - count)[:, None] + place * (place < count[:, None])
-        return Solutions(rows_of(guess, rows[kept]), snapshot[rows[kept]], index, count)
+        return Solutions(
+            rows_of(guess, rows[kept]), last.status[rows[kept]], snapshot[rows[kept]], index, count
+        )

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from torch6d._checks import check_count, check_positive, checking_values
+from torch6d._engine import piece_size
 from torch6d._linalg import diagonal, eye, full_precision
 from torch6d.estimation._esprit import in_front
 from torch6d.estimation._path_search import LinkSearch
@@ -18,7 +19,8 @@ from torch6d.radio._kinds import COSINES, SIDED_COSINES, SPHERE
 from torch6d.radio._scene import SceneLayer
 from torch6d.radio._signal import path_amplitude
 
-_SAMPLES_AT_ONCE = 400_000
+# Samples in a piece of work on a CPU, and about the memory that each needs.
+_SAMPLES_AT_ONCE, _SAMPLE_BYTES = 400_000, 300
 # An alias is offered if it lies within this many standard deviations of the unit disc.
 _ALIAS_SIGMAS = 4.0
 # A pattern settles the side if the gain is this near the free-space one, and this far from any other side's.
@@ -82,7 +84,8 @@ class ChannelEstimator(SceneLayer):
         scene, batch, flat = self.scene, measurement.batch_shape, measurement._flatten()
         if len(flat) == 0:
             raise ValueError("measurement holds no samples")
-        at_once, columns = max(1, _SAMPLES_AT_ONCE // flat.samples.shape[-2:].numel()), []
+        count, columns = flat.samples.shape[-2:].numel(), []
+        at_once = piece_size(flat.samples.device, _SAMPLES_AT_ONCE // count, _SAMPLE_BYTES * count)
         for link in range(flat.samples.shape[-3]):
             elements = scene._layouts[link % len(scene._layouts)]
             search = LinkSearch(

@@ -5,13 +5,14 @@ import math
 import torch
 from torch import Tensor
 
+from torch6d._engine import piece_size
 from torch6d.estimation._esprit import in_front, wrap_range
 from torch6d.estimation._seeds import spread_directions
 from torch6d.radio import Beams, Scene, array_response
 from torch6d.radio._arrays import is_planar
 
 _DELAY_OVERSAMPLING, _ANGLE_OVERSAMPLING = 8, 3
-_CELLS_AT_ONCE, MAX_CELLS = 400_000, 50_000_000
+_CELLS_AT_ONCE, _CELL_BYTES, MAX_CELLS = 400_000, 16, 50_000_000
 
 
 def strongest_range(scene: Scene, samples: Tensor, max_range_m: float) -> Tensor:
@@ -58,7 +59,7 @@ class DirectionGrid:
 
     def peaks(self, beams: Beams, signature: Tensor, count: int) -> Tensor:
         """The best pairs of directions ``[count, link, 6]``, for beams ``[link, G, element]``."""
-        at_once = max(1, _CELLS_AT_ONCE // self.cells)
+        at_once = piece_size(signature.device, _CELLS_AT_ONCE // self.cells, _CELL_BYTES * self.cells)
         parts = zip(
             *[value.split(at_once) for value in (beams.precoders, beams.combiners, signature)], strict=True
         )

@@ -7,6 +7,7 @@ from torch import Tensor
 
 from torch6d._linalg import diagonal, eye, matvec, outer, sandwich
 from torch6d._record import pad_right
+from torch6d._solve import Options, minimize
 from torch6d.radio import Beams, Scene
 from torch6d.radio._arrays import planar_ends
 from torch6d.radio._beams import phasor
@@ -21,12 +22,16 @@ class PathFit(NamedTuple):
     curvature: Tensor  # [link, 5·path, 5·path], the information with the gains removed
     pull: Tensor
 
+    @property
+    def cost(self) -> Tensor:
+        return -self.explained
+
     def where(self, condition: Tensor, other: "PathFit") -> "PathFit":
         return PathFit(
             *(torch.where(pad_right(condition, a.ndim - 1), a, b) for a, b in zip(self, other, strict=True))
         )
 
-    def rows(self, index: Tensor) -> "PathFit":
+    def rows(self, index: Tensor | int) -> "PathFit":
         return PathFit(*(value[index] for value in self))
 
 
@@ -71,25 +76,30 @@ def concentrated(parameters: Tensor, gram: Tensor, overlap: Tensor, ridge: float
     )
 
 
-def refine(scene: Scene, beams: Beams, samples: Tensor, parameters: Tensor, iterations: int) -> PathFit:
-    """Levenberg-Marquardt on the likelihood with the gains concentrated out."""
-    planar, fit = planar_ends(scene), fit_paths(scene, beams, samples, parameters)
-    damping, settled = torch.full_like(fit.explained, 1e-4), torch.zeros_like(fit.explained, dtype=torch.bool)
-    for _ in range(iterations):
+class _Likelihood:
+    """A link's paths as a problem for ``minimize``; its data are the beams and the samples."""
+
+    def __init__(self, scene: Scene) -> None:
+        self.scene, self.planar = scene, planar_ends(scene)
+
+    def fit(self, parameters: Tensor, data: tuple[Beams, Tensor]) -> PathFit:
+        return fit_paths(self.scene, *data, parameters)
+
+    def step(self, parameters: Tensor, fit: PathFit, damping: Tensor, data: object) -> tuple[Tensor, Tensor]:
         step = torch.linalg.solve_ex(_ridge(fit.curvature, damping[:, None]), fit.pull).result
-        moved = fit.parameters + matvec(measured_axes(fit.parameters, planar).mT, step.unflatten(-1, (-1, 5)))
+        moved = parameters + matvec(measured_axes(parameters, self.planar).mT, step.unflatten(-1, (-1, 5)))
         distance, *ends = moved.split([1, 3, 3], -1)
         ends = [
             end if flat else torch.nn.functional.normalize(end, dim=-1)
-            for end, flat in zip(ends, planar, strict=True)
+            for end, flat in zip(ends, self.planar, strict=True)
         ]
-        trial = fit_paths(scene, beams, samples, torch.cat([distance, *ends], -1))
-        better = (trial.explained > fit.explained) & ~settled
-        settled = settled | ~((step * fit.pull).sum(-1) > 1e-3)  # a thirtieth of a standard deviation
-        fit, damping = trial.where(better, fit), torch.where(better, damping / 10, damping * 30)
-        if settled.all():
-            break
-    return fit
+        return torch.cat([distance, *ends], -1), (step * fit.pull).sum(-1)
+
+
+def refine(scene: Scene, beams: Beams, samples: Tensor, parameters: Tensor, iterations: int) -> PathFit:
+    """Maximise the likelihood with the gains concentrated out, to a thirtieth of a standard deviation."""
+    options = Options(max_iterations=iterations, tolerance=1e-3)
+    return minimize(_Likelihood(scene), parameters, options, data=(beams, samples)).fit
 
 
 def path_information(scene: Scene, fit: PathFit) -> Tensor:

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torch6d._solve import Options, minimize
 from torch6d.estimation._path_search import detection_threshold
 from torch6d.estimation._refinement import PathFit, concentrated
 from torch6d.estimation._sounding import Band, Beamformed, Directions, Elements
@@ -87,11 +88,22 @@ class ResponseSearch:
         overlap = self.space.overlap(anchor.repeat_interleave(2, 0), device.repeat_interleave(2, 0), rows)
         return gram, overlap[tone, by_anchor, by_device]
 
-    def _fit(self, values: Tensor, parameters: Tensor) -> PathFit:
-        gram, overlap = self._normal_equations(values, parameters)
-        return PathFit(
-            *(part[0] for part in concentrated(parameters[None], gram[None], overlap[None], _RIDGE))
-        )
+    def fit(self, parameters: Tensor, values: Tensor) -> PathFit:
+        """For ``minimize``, and so with a batch of one."""
+        gram, overlap = self._normal_equations(values[0], parameters[0])
+        return concentrated(parameters, gram[None], overlap[None], _RIDGE)
+
+    def step(self, _: Tensor, fit: PathFit, damping: Tensor, values: Tensor) -> tuple[Tensor, Tensor]:
+        """The decrease is in units of the energy that a path must explain."""
+        fit = fit.rows(0)
+        scales = fit.curvature.diagonal().abs()
+        damped = fit.curvature + torch.diag(damping * scales + 1e-14 * scales.max())
+        step = torch.linalg.solve_ex(damped, fit.pull).result
+        ranges, *cosines = fit.parameters.split(self._sizes, -1)
+        by_range, *by_end = step.view(len(ranges), -1).split(self._freedoms, -1)
+        ends = [end.moved(*move) for end, *move in zip(self.space.ends, cosines, by_end, strict=True)]
+        predicted = step @ fit.pull / 2 / self._least_energy(self._noise(fit))
+        return torch.cat([ranges + by_range, *ends], -1)[None], predicted[None]
 
     def _noise(self, fit: PathFit | None) -> float:
         """The values have unit energy."""
@@ -101,22 +113,9 @@ class ResponseSearch:
         return max(1 - float(fit.explained), _RIDGE) / max(self._count - unknowns, 1)
 
     def _refined(self, values: Tensor, parameters: Tensor, iterations: int, tolerance: float) -> PathFit:
-        """Levenberg-Marquardt, until a step would explain less than ``tolerance`` of what a path must."""
-        fit, damping = self._fit(values, parameters), 1e-4
-        for _ in range(iterations):
-            scales = fit.curvature.diagonal().abs()
-            damped = fit.curvature + torch.diag(damping * scales + 1e-14 * scales.max())
-            step = torch.linalg.solve_ex(damped, fit.pull).result
-            if not step @ fit.pull / 2 > tolerance * self._least_energy(self._noise(fit)):
-                break
-            ranges, *cosines = fit.parameters.split(self._sizes, -1)
-            by_range, *by_end = step.view(len(ranges), -1).split(self._freedoms, -1)
-            ends = [end.moved(*move) for end, *move in zip(self.space.ends, cosines, by_end, strict=True)]
-            trial = self._fit(values, torch.cat([ranges + by_range, *ends], -1))
-            fit, damping = (
-                (trial, damping / 10) if trial.explained > fit.explained else (fit, max(damping, 1e-4) * 30)
-            )
-        return fit
+        """Until a step would explain less than ``tolerance`` of what a path must."""
+        options = Options(max_iterations=iterations, tolerance=tolerance, least_damping=1e-7)
+        return minimize(self, parameters[None], options, data=values[None]).fit.rows(0)
 
     def _least_energy(self, noise: float) -> float:
         return max(self._threshold * noise, _DYNAMIC_RANGE)

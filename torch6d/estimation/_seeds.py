@@ -1,27 +1,64 @@
 """Starting poses for the snapshot search, from one link at a time."""
 
 import math
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from torch6d._linalg import cross, diagonal, eye
+from torch6d._record import pad_right
+from torch6d.estimation._pose_fit import Path
 from torch6d.lie import _se3 as se3
 from torch6d.lie import _so3 as so3
 from torch6d.radio._geometry import tangent_basis
 from torch6d.radio._kinds import COSINES, ELEVATION
-from torch6d.radio._residuals import Paths
 
 _MOST_LINKS = 4
-ROLLS = 8
+ROLLS, VARIANTS = 8, 8
+
+
+class SeedLink(NamedTuple):
+    """A path from which starts are made."""
+
+    parameters: Tensor
+    has_range: Tensor
+    has_direction: Tensor  # at the anchor, and at the device
+    is_two_sided: Tensor  # whether either may lie behind its array
+    anchor: Tensor
+    panel: Tensor
+    extent: Tensor  # (m), of the site
+    is_new: Tensor  # false where it repeats another
+
+
+# Each field's shape, and its dtype if it holds no floats.
+SEED_LINK_KINDS = (
+    *(((7,), None), ((), torch.bool), ((2,), torch.bool), ((2,), torch.bool)),
+    *(((7,), None), ((7,), None), ((), None), ((), torch.bool)),
+)
+
+
+class Sight(NamedTuple):
+    """A panel's position, and the rotations between its frame, one with z towards the anchor, and the world's."""
+
+    position: Tensor
+    to_world: Tensor
+    from_panel: Tensor
+
+
+def _lattice(index: Tensor, count: int) -> Tensor:
+    z = 1 - (2 * index + 1) / count
+    azimuth, flat = index * math.pi * (3 - 5**0.5), (1 - z * z).sqrt()
+    return torch.stack([flat * azimuth.cos(), flat * azimuth.sin(), z], -1)
 
 
 def spread_directions(count: int, like: Tensor) -> Tensor:
     """A Fibonacci lattice."""
-    index = torch.arange(count, dtype=like.dtype, device=like.device)
-    z = 1 - (2 * index + 1) / count
-    azimuth, flat = index * math.pi * (3 - 5**0.5), (1 - z * z).sqrt()
-    return torch.stack([flat * azimuth.cos(), flat * azimuth.sin(), z], -1)
+    return _lattice(torch.arange(count, dtype=like.dtype, device=like.device), count)
+
+
+def _about_z(index: Tensor, count: int) -> Tensor:
+    return so3.exp(index[..., None] * (2 * math.pi / count) * eye(3, index)[2])
 
 
 def _frame(direction: Tensor) -> Tensor:
@@ -32,59 +69,67 @@ def _frame(direction: Tensor) -> Tensor:
 
 def rolled_frames(direction: Tensor, count: int) -> Tensor:
     """Rotations ``[roll, ...]`` that take the z axis to ``direction``, evenly spread about it."""
-    rolls = so3.exp(torch.arange(count).to(direction)[:, None] * (2 * math.pi / count) * eye(3, direction)[2])
+    rolls = _about_z(torch.arange(count).to(direction), count)
     return so3.compose(_frame(direction), rolls.view(count, *[1] * (direction.ndim - 1), 4))
 
 
-def seed_poses(paths: Paths, *, ranges_are_biased: bool) -> Tensor:
-    """``[roll, start, batch, 7]`` for paths ``[batch, link, 1]``.
-
-    A link's range and departure give a position, and its arrival fixes the orientation up to a roll about
-    the line of sight. What the link does not measure is tried at several values.
-    """
-    weights, like = diagonal(paths.information)[..., 0, :], paths.parameters
+def seed_links(paths: Path, is_new: Tensor, *, ranges_are_biased: bool) -> SeedLink:
+    """``[snapshot, seed, option]``: of paths ``[snapshot, link, option]``, those that measure most."""
+    weights = diagonal(paths.information)
     has_range = (weights[..., 0] > 0) & (not ranges_are_biased)
-    has_direction = (weights[..., 1:].unflatten(-1, (2, 3)).sum(-1) > 0) & (
-        paths.kind[..., 0, :] != ELEVATION
-    )
+    has_direction = (weights[..., 1:].unflatten(-1, (2, 3)).sum(-1) > 0) & (paths.kind != ELEVATION)
     richness = has_range + 2 * has_direction.sum(-1) + (weights.sum(-1) > 0)
-    best = richness.argsort(dim=-1, descending=True, stable=True)[:, :_MOST_LINKS]
-    best = torch.where(richness.gather(-1, best) > 0, best, best[:, :1])  # an empty link would seed at random
+    best = richness.argsort(dim=1, descending=True, stable=True)[:, :_MOST_LINKS]
+    places = paths.anchor[..., :3]
+    extent = (places.amax(1) - places.amin(1)).norm(dim=-1).clamp(min=5)
 
     def of_best(value: Tensor) -> Tensor:
-        """``[link, batch, ...]``."""
-        return value[torch.arange(len(best), device=best.device), best.T]
+        return torch.take_along_dim(value, pad_right(best, value.ndim - 3), 1)
 
-    has_range, has_direction, parameters = (
-        of_best(has_range),
-        of_best(has_direction),
-        of_best(like[..., 0, :]),
-    )
-    anchor, panel = of_best(paths.anchor), of_best(paths.panel)
-    mirrored = of_best(paths.kind[..., 0, :]) == COSINES
-    complete = bool(((has_range & has_direction.all(-1)) | (of_best(richness) == 0)).all())
-    count = (4 if mirrored.any() else 1) if complete else 8
-    variant = torch.arange(count, device=like.device)[:, None, None]
-
-    extent = (paths.anchor[..., :3].amax(-2) - paths.anchor[..., :3].amin(-2)).norm(dim=-1).clamp(min=5)
-    distance = torch.where(
-        has_range, parameters[..., 0].clamp(min=0.1), extent * (0.4 + 1.1 * (variant // 4))
-    )
-    ends, guesses = [], spread_directions(count, like)
-    for end in range(2):
-        flip = mirrored[..., end] & ((variant >> end) % 2 == 1)
-        vector = parameters[..., 1 + 3 * end : 4 + 3 * end] * (1 - 2 * flip[..., None] * eye(3, like)[0])
-        ends.append(
-            torch.where(has_direction[..., end, None], vector, guesses[variant * (1 + 2 * end) % count])
-        )
-
-    outward = so3.rotate(anchor[..., 3:], ends[0])
-    rotation = so3.compose(rolled_frames(-outward, ROLLS), so3.inverse(_frame(ends[1])))
-    panel_pose = se3.assemble(anchor[..., :3] + distance[..., None] * outward, rotation)
-    return se3.compose(panel_pose, se3.inverse(panel)).flatten(1, 2)
+    # An empty link would seed at random.
+    is_heard = of_best(richness) > 0
+    is_new = (is_heard | (torch.arange(best.shape[1], device=best.device) == 0)[:, None]) & is_new[:, None]
+    best = torch.where(is_heard, best, best[:, :1])
+    own = paths.parameters, has_range, has_direction, paths.kind == COSINES
+    ends = paths.anchor[:, :, None], paths.panel[:, :, None]
+    return SeedLink(*map(of_best, (*own, *ends)), extent[:, None, None].expand(best.shape), is_new)
 
 
-def level(poses: Tensor, height: float | None) -> Tensor:
+def _flips(variant: Tensor) -> Tensor:
+    """``[..., 2]``: whether a variant takes the departure, and the arrival, from behind its array."""
+    return torch.stack([variant % 2 == 1, variant % 4 >= 2], -1)
+
+
+def is_distinct(link: SeedLink, variant: Tensor) -> Tensor:
+    """Whether no earlier variant, and no earlier link, gives the same start."""
+    is_complete = link.has_range & link.has_direction.all(-1)
+    is_a_side = (variant < 4) & (link.is_two_sided | ~_flips(variant)).all(-1)
+    return link.is_new & (is_a_side | ~is_complete)
+
+
+def line_of_sight(link: SeedLink, variant: Tensor) -> Sight:
+    """A link's range and departure give a position, and its arrival the orientation up to a roll about the line.
+
+    What the link does not measure takes another value in each variant.
+    """
+    guessed = link.extent * (0.4 + 1.1 * (variant / 4).floor())
+    distance = torch.where(link.has_range, link.parameters[..., 0].clamp(min=0.1), guessed)
+    flips = (link.is_two_sided & _flips(variant))[..., None]
+    vectors = link.parameters[..., 1:].unflatten(-1, (2, 3)) * (1 - 2 * flips * eye(3, variant)[0])
+    guesses = _lattice(torch.stack([variant, 3 * variant % VARIANTS], -1), VARIANTS)
+    departure, arrival = torch.where(link.has_direction[..., None], vectors, guesses).unbind(-2)
+    outward = so3.rotate(link.anchor[..., 3:], departure)
+    position = link.anchor[..., :3] + distance[..., None] * outward
+    return Sight(position, _frame(-outward), so3.inverse(_frame(arrival)))
+
+
+def rolled_pose(sight: Sight, panel: Tensor, roll: Tensor) -> Tensor:
+    """The device's pose at one of ``ROLLS`` turns about the line of sight."""
+    rotation = so3.compose(so3.compose(sight.to_world, _about_z(roll, ROLLS)), sight.from_panel)
+    return se3.compose(se3.assemble(sight.position, rotation), se3.inverse(panel))
+
+
+def level(poses: Tensor, height: Tensor | float | None) -> Tensor:
     """With the same heading, but no roll or pitch, and at the given height if there is one."""
     yaw = so3.to_euler(poses[..., 3:]) * eye(3, poses)[0]
     position = (

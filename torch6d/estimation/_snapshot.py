@@ -1,43 +1,99 @@
 """The maximum-likelihood pose from one epoch's channel parameters."""
 
 from functools import partial
-from typing import ClassVar
+from typing import ClassVar, NamedTuple
 
 import pypose as pp
 import torch
 from torch import Tensor
 
-from torch6d._checks import check_choice, check_count, checking_values
-from torch6d._linalg import (
-    block_scale,
-    dot,
-    full_precision,
-    generalized_inverse,
-    matvec,
-)
+from torch6d._checks import check_choice, check_count, checking_values, holds_anywhere
+from torch6d._engine import batched, piece_size, upload
+from torch6d._linalg import block_scale, full_precision, generalized_inverse, pivoted_root
 from torch6d._options import Configurable
 from torch6d._record import pad_right
+from torch6d._solve import Status
 from torch6d.estimation._bounce_fit import BounceFit, Evidence, residuals, rows_of, scatterers
 from torch6d.estimation._bounce_search import BounceSearch, aliases
 from torch6d.estimation._bounce_seeds import Seeds
-from torch6d.estimation._pose_fit import TWIN_MARGIN, WRONG_SIDE_COST, PoseProblem
-from torch6d.estimation._seeds import level, seed_poses
+from torch6d.estimation._pose_fit import (
+    Path,
+    Point,
+    linearize,
+    loss_and_weight,
+    squared_error,
+    with_gradients,
+)
+from torch6d.estimation._pose_search import Found, Model, search
 from torch6d.estimation._snapshot_reflections import ReflectionSnapshot
 from torch6d.estimation._snapshot_result import Snapshot
 from torch6d.lie import Poses
 from torch6d.lie import _se3 as se3
 from torch6d.radio import ChannelMeasurement
 from torch6d.radio._information import chain
+from torch6d.radio._kinds import CHANNEL_BLOCKS
 from torch6d.radio._layout import Layout
-from torch6d.radio._residuals import on_wrong_side
-from torch6d.radio._robust import LOSSES, chi_square_limits, limit_for, robust_loss
+from torch6d.radio._measurement import is_sound_path
+from torch6d.radio._residuals import Paths, clean_path
+from torch6d.radio._robust import LOSSES, chi_square_limits, limit_for
 
 _MOST_CANDIDATES = 4
 _OUTLIER_LEVEL = 0.9999
 # The information (1/m², 1/rad²) given to the axes that the planar option holds fixed.
 _HELD_INFORMATION = 1e6
-_LINKS_AT_ONCE = 2048
-_REFLECTIONS_AT_ONCE = 256
+# Paths in a piece of work on a CPU, and about the memory that each needs.
+_PATHS_AT_ONCE, _PATH_BYTES = 16_384, 5_000
+_REFLECTIONS_AT_ONCE, _REFLECTION_BYTES = 256, 2_000_000
+# So the number of launches is bounded, and the working memory about that of the measurement.
+_MOST_PIECES = 4
+
+
+class _Candidates(NamedTuple):
+    """Each ``[snapshot, link, candidate]``."""
+
+    paths: Paths
+    rank: Tensor
+    eligible: Tensor  # whether it could be its link's shortest
+
+    def at(self, index: Tensor) -> Path:
+        """For indices ``[snapshot, link, n]``; the ends stay ``[snapshot, link]``."""
+        own = *self.paths[:3], self.rank
+        if self.rank.shape[-1] > 1:
+            own = tuple(torch.take_along_dim(value, pad_right(index, value.ndim - 3), 2) for value in own)
+        return Path(*own, self.paths.anchor, self.paths.panel)
+
+    def on(self, choice: Tensor) -> Path:
+        """``[n or 1, snapshot, link]``, for one candidate ``[n, snapshot, link]`` on each link."""
+        *own, anchor, panel = self.at(choice.permute(1, 2, 0))
+        return Path(*[value.movedim(2, 0) for value in own], anchor, panel)
+
+
+@batched(1, 2, 0, 1)
+def _read_paths(parameters: Tensor, information: Tensor, valid: Tensor, kind: Tensor) -> tuple[Tensor, ...]:
+    """The cleaned parameters and information, how many values they measure, and whether they pass the checks."""
+    is_sound = is_sound_path(parameters.detach(), information.detach(), valid)
+    parameters, information = clean_path(parameters, information, valid, kind)
+    kept = pivoted_root(information.detach(), block_scale(information, CHANNEL_BLOCKS)).kept
+    return parameters, information, kept.sum(-1).to(information.dtype), is_sound
+
+
+@batched(1, 2, 1, 0, 1, 1, 1, 0, 1)
+def _at_solution(*given: Tensor, loss: str) -> tuple[Tensor, ...]:
+    """For a path, a point and the free axes: its Jacobian, its weighed information, its loss, and whether it agrees."""
+    path, point, free = Path(*given[:6]), Point(*given[6:8]), given[8]
+    residual, jacobian = linearize(path, point)
+    squared = squared_error(path.information, residual)
+    cost, weight = loss_and_weight(loss, squared, path.rank)
+    used = (path.rank > 0) & (squared <= limit_for(chi_square_limits(_OUTLIER_LEVEL), path.rank))
+    return jacobian * free, path.information * pad_right(weight, 2), cost, used
+
+
+@batched(2, 1)
+def _with_held_axes(information: Tensor, free: Tensor) -> tuple[Tensor, Tensor]:
+    """The information once the axes that are not ``free`` are held, and which axes it determines."""
+    held = torch.diag_embed(1 - free)
+    known = generalized_inverse(information.detach() + held * block_scale(information)[..., None])[1]
+    return information + held * _HELD_INFORMATION, known
 
 
 class SnapshotEstimator(Configurable):
@@ -89,71 +145,91 @@ class SnapshotEstimator(Configurable):
 
     @full_precision
     def forward(self, measurement: ChannelMeasurement) -> Snapshot:
+        if torch.compiler.is_compiling():  # it branches on values, and its loops are long
+            return torch.compiler.disable(self._estimate_all)(measurement)
+        return self._estimate_all(measurement)
+
+    def _estimate_all(self, measurement: ChannelMeasurement) -> Snapshot:
         self._check_height()
         self.layout.check("measurement", measurement)
-        if checking_values():
-            measurement._validate("measurement")
-        batch = measurement.batch_shape
-        flat = measurement._flatten()
-        at_once = max(1, _LINKS_AT_ONCE // flat.valid.shape[-2])
-        estimate = self._estimate
+        batch, flat = measurement.batch_shape, measurement._flatten()
+        device, count = flat.valid.device, flat.valid.shape[-2:].numel()
         if self.reflections:
-            at_once = max(1, _REFLECTIONS_AT_ONCE // flat.valid.shape[-2:].numel())
-            estimate = self._estimate_with_reflections
-        parts = [estimate(flat[start : start + at_once]) for start in range(0, max(len(flat), 1), at_once)]
+            at_once = piece_size(device, _REFLECTIONS_AT_ONCE // count, _REFLECTION_BYTES * count)
+        else:
+            at_once = piece_size(device, _PATHS_AT_ONCE // count, _PATH_BYTES * count)
+            at_once = max(at_once, -(-len(flat) // _MOST_PIECES))
+        parts = []
+        for start in range(0, max(len(flat), 1), at_once):
+            paths, is_sound = self._read(flat[start : start + at_once])
+            if checking_values() and holds_anywhere(~is_sound):
+                measurement._validate("measurement")  # names the fault
+            parts.append((self._estimate_with_reflections if self.reflections else self._estimate)(paths))
         return parts[0]._zip(
             parts, lambda column, _: torch.cat(column).reshape((*batch, *column[0].shape[1:]))
         )
 
-    def _direct_problem(self, measurement: ChannelMeasurement) -> PoseProblem:
-        paths = self.layout.paths(measurement)
-        eligible = measurement.valid & ~paths.clearly_longer()
-        order = (~eligible).byte().argsort(dim=-1, stable=True)
-        count = min(_MOST_CANDIDATES, int(eligible.sum(-1).max())) if eligible.any() else 1
-        options = torch.where(eligible.gather(-1, order), order, order[..., :1])[..., :count].movedim(-1, 0)
-        free = [True, True, self.height is None, not self.planar, not self.planar, True, self.clock_bias]
-        return PoseProblem(paths, options, self.loss, paths.parameters.new_tensor(free))
-
-    def _estimate(self, measurement: ChannelMeasurement) -> Snapshot:
-        problem = self._direct_problem(measurement)
-        with torch.no_grad():
-            poses, biases, choice, ambiguous = self._search(problem)
-        problem = problem.on(choice)
-        paths = problem.paths
-        poses, biases = problem.with_gradients(poses, biases)
-
-        fit = problem.fit(poses, biases)
-        present = problem.rank > 0
-        used = present & (fit.squared <= limit_for(chi_square_limits(_OUTLIER_LEVEL), problem.rank))
-        weight = robust_loss(self.loss, fit.squared, problem.core)[1]
-        kept = problem.free[:6]
-        information = chain(
-            fit.jacobian * kept, paths.information[..., 0, :, :] * pad_right(weight, 2), self.clock_bias
+    def _read(self, measurement: ChannelMeasurement) -> tuple[_Candidates, Tensor]:
+        kind, valid = measurement._fields["kind"], measurement.valid
+        parameters, information, rank, is_sound = _read_paths(
+            measurement.parameters, measurement.information, valid, kind
         )
-        information, known = _with_held_axes(information, kept)
+        paths = Paths(parameters, information, kind, *self.layout.ends(measurement))
+        return _Candidates(paths, rank, valid & ~paths.clearly_longer()), is_sound
+
+    def _free(self, like: Tensor) -> Tensor:
+        """``[7]``, 1 for the axes of the pose and the clock that are estimated."""
+        free = [True, True, self.height is None, not self.planar, not self.planar, True, self.clock_bias]
+        return upload(torch.tensor(free, dtype=like.dtype, device="cpu"), like.device)
+
+    def _search(self, candidates: _Candidates, free: Tensor) -> tuple[Found, Tensor]:
+        """The best pose and its twin, and the candidates ``[2, snapshot, link]`` that they take."""
+        eligible = candidates.eligible
+        order = (~eligible).byte().argsort(dim=-1, stable=True)[..., :_MOST_CANDIDATES]
+        exists = eligible.gather(-1, order)
+        options = torch.where(exists, order, order[..., :1])
+        is_new = exists.any(1) | (torch.arange(order.shape[-1], device=order.device) == 0)
+        model = Model(self.loss, bool(self.clock_bias), bool(self.planar), self.height is not None)
+        found = search(candidates.at(options), is_new, model, free, self.height, self.max_iterations)
+        return found, options.gather(-1, found.option.permute(1, 2, 0)).permute(2, 0, 1)
+
+    def _estimate(self, candidates: _Candidates) -> Snapshot:
+        free = self._free(candidates.rank)
+        found, choice = self._search(candidates, free)
+        paths, point = candidates.on(choice), found.point
+        if torch.is_grad_enabled() and any(value.requires_grad for value in paths):
+            point = with_gradients(paths, point, self.loss, free)
+        jacobian, weighed, cost, used = _at_solution(
+            *paths, point.pose[..., None, :], point.bias[..., None], free[:6], loss=self.loss
+        )
+        information, known = _with_held_axes(chain(jacobian, weighed, self.clock_bias), free[:6])
         fields = {
-            "pose": poses[0],
-            "twin": poses[1],
+            "pose": point.pose[0],
+            "twin": point.pose[1],
             "information": information[0],
             "twin_information": information[1],
+            "known": known[0],
+            "used": used[0],
+            "ambiguous": found.ambiguous,
+            "chi_square": cost[0].sum(-1),
+            "consistent": 2 * used[0].sum(-1) > (paths.rank[0] > 0).sum(-1),
+            "converged": found.status == Status.CONVERGED,
         }
-        fields |= {"known": known[0], "used": used[0], "ambiguous": ambiguous, "chi_square": fit.cost[0]}
         if self.clock_bias:
-            fields |= {"clock_bias": biases[0], "twin_clock_bias": biases[1]}
-        return Snapshot._build({**fields, "consistent": 2 * used[0].sum(-1) > present[0].sum(-1)})
+            fields |= {"clock_bias": point.bias[0], "twin_clock_bias": point.bias[1]}
+        return Snapshot._build(fields)
 
-    def _estimate_with_reflections(self, measurement: ChannelMeasurement) -> Snapshot:
-        problem, dtype = self._direct_problem(measurement), measurement.parameters.dtype
-        with torch.no_grad():
-            poses, biases, _, _ = self._search(problem)
-        owners = torch.arange(len(measurement), device=poses.device).repeat(2)
+    def _estimate_with_reflections(self, candidates: _Candidates) -> Snapshot:
+        free, dtype = self._free(candidates.rank), candidates.rank.dtype
+        poses, biases = self._search(candidates, free)[0].point
+        owners = torch.arange(poses.shape[1], device=poses.device).repeat(2)
         seeds = Seeds(owners, se3.normalize(poses.flatten(0, 1).double()), biases.flatten().double())
-        paths, fit = Evidence.of(problem.candidates, self.planar), BounceFit(self.loss, problem.free.double())
+        paths, fit = Evidence.of(candidates.paths, self.planar), BounceFit(self.loss, free.double())
         solutions = BounceSearch(fit, self.planar, self.height, self.max_iterations).solutions(paths, seeds)
         paths = rows_of(paths, solutions.snapshot)
         found = fit.with_gradients(paths, solutions.found)
 
-        information, known = _with_held_axes(fit.information(paths, found).to(dtype), problem.free[:6])
+        information, known = _with_held_axes(fit.information(paths, found).to(dtype), free[:6])
         dof, used = found.dof(paths), found.direct | found.bounced
         unused = ~used & (paths.bounce_dof > 0) & ~(aliases(paths) & used[..., None, :]).any(-1)
         unused = unused | (~used.any(-1, keepdim=True) & (paths.rank > 0))
@@ -168,6 +244,7 @@ class SnapshotEstimator(Configurable):
             "consistent": votes > unused.sum((1, 2)),
             "chi_square": fit.losses(residuals(paths, found).squared, dof)[0].sum((1, 2)).to(dtype),
             "redundancy": redundancy,
+            "converged": solutions.status == Status.CONVERGED,
             "scatterers": (scatterers(paths, found) * found.bounced[..., None]).to(dtype),
             "direct": found.direct,
             "bounced": found.bounced,
@@ -176,35 +253,3 @@ class SnapshotEstimator(Configurable):
             fields["clock_bias"] = found.bias.to(dtype)
         ranked = {name: value[solutions.rows] for name, value in fields.items()}
         return ReflectionSnapshot._of(ranked, solutions.counts)
-
-    def _search(self, options: PoseProblem) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-        """The best pose and its twin ``[2, batch, 7]``, their clock biases and candidates, and whether they differ."""
-        seeds = torch.cat(
-            [seed_poses(options.on(c).paths, ranges_are_biased=self.clock_bias) for c in options.choice], 1
-        )
-        if self.planar:
-            seeds = level(seeds, self.height)
-        tried = [options.losses(rolled[:, None]).min(1) for rolled in seeds]
-        roll = torch.stack([found.values.sum(-1) for found in tried]).argmin(0)[None, ..., None]
-        option = torch.take_along_dim(torch.stack([found.indices for found in tried]), roll, 0)[0]
-        problem = options.on(torch.take_along_dim(options.choice, option, 0))
-        poses, biases, fit = problem.descend(torch.take_along_dim(seeds, roll, 0)[0], self.max_iterations)
-
-        tracks = torch.arange(poses.shape[1], device=poses.device)
-        residuals = problem.residuals(poses, biases)[0][..., None, :]
-        wrong_side = on_wrong_side(problem.paths.parameters, problem.paths.kind, residuals)
-        cost = fit.cost + WRONG_SIDE_COST * wrong_side.sum((-2, -1))
-        lowest, best = cost.min(0)
-        gap = se3.local(poses[best, tracks], poses)
-        distinct = dot(gap, matvec(fit.hessian[best, tracks][..., :6, :6], gap)) > 1
-        runner_up, second = torch.where(distinct, cost, torch.inf).min(0)
-        ambiguous = runner_up < lowest + TWIN_MARGIN
-        chosen = torch.stack([best, torch.where(ambiguous, second, best)])
-        return poses[chosen, tracks], biases[chosen, tracks], problem.choice[chosen, tracks], ambiguous
-
-
-def _with_held_axes(information: Tensor, free: Tensor) -> tuple[Tensor, Tensor]:
-    """The information once the axes that are not ``free`` are held, and which axes it determines."""
-    held = torch.diag(1 - free)
-    known = generalized_inverse(information.detach() + held * block_scale(information)[..., None])[1]
-    return information + held * _HELD_INFORMATION, known

@@ -14,7 +14,7 @@ from torch6d.lie._boundary import plain_pose, wrap
 
 # Every solution has these fields, with this many event dimensions.
 _OF_SOLUTION = {
-    **dict.fromkeys(("consistent", "chi_square", "clock_bias", "redundancy"), 0),
+    **dict.fromkeys(("consistent", "converged", "chi_square", "clock_bias", "redundancy"), 0),
     **dict.fromkeys(("pose", "known", "used"), 1),
     **dict.fromkeys(("information", "direct", "bounced"), 2),
     "scatterers": 3,

@@ -5,6 +5,7 @@ from typing import ClassVar, Self
 import pypose as pp
 from torch import Tensor
 
+from torch6d._engine import batched
 from torch6d._linalg import (
     block_scale,
     pivoted_root,
@@ -14,13 +15,20 @@ from torch6d.lie import _se3 as se3
 from torch6d.lie._boundary import plain_pose, wrap
 
 
+@batched(1, 1)
+def _squared_distance(pose: Tensor, other: Tensor) -> Tensor:
+    return se3.local(pose, other).square().sum(-1)
+
+
 class Snapshot(Record):
     """What one epoch says about the pose."""
 
     _EVENT_DIMS: ClassVar = {
         **dict.fromkeys(("pose", "twin", "known", "used"), 1),
         **dict.fromkeys(("information", "twin_information"), 2),
-        **dict.fromkeys(("ambiguous", "consistent", "chi_square", "clock_bias", "twin_clock_bias"), 0),
+        **dict.fromkeys(
+            ("ambiguous", "consistent", "converged", "chi_square", "clock_bias", "twin_clock_bias"), 0
+        ),
     }
 
     @property
@@ -62,6 +70,11 @@ class Snapshot(Record):
         return self._fields["consistent"]
 
     @property
+    def converged(self) -> Tensor:
+        """Whether the descent to ``pose`` settled within ``max_iterations``."""
+        return self._fields["converged"]
+
+    @property
     def chi_square(self) -> Tensor:
         """The cost at ``pose``."""
         return self._fields["chi_square"]
@@ -83,7 +96,7 @@ class Snapshot(Record):
     def nearer_to(self, pose: pp.LieTensor) -> Self:
         """With whichever twin is nearer to ``pose`` in first place; a metre counts as a radian."""
         target = plain_pose("pose", pose)
-        own, other = (se3.local(self._fields[name], target).square().sum(-1) for name in ("pose", "twin"))
+        own, other = (_squared_distance(self._fields[name], target) for name in ("pose", "twin"))
         return self._where(own <= other, self.swapped())
 
     def explain(self) -> str:

@@ -9,9 +9,15 @@ import torch
 from torch import Tensor, nn
 
 from torch6d._checks import require_pose, warn_if_coarse
+from torch6d._engine import batched
 from torch6d._options import Configurable
 from torch6d.lie import _se3 as se3
 from torch6d.lie._boundary import check_pose, strip, unwrap, wrap
+
+
+@batched(1, 1)
+def _moved(start: Tensor, offset: Tensor) -> Tensor:
+    return se3.retract(se3.normalize(start), offset)
 
 
 class Poses(Configurable):
@@ -45,7 +51,7 @@ class Poses(Configurable):
 
     def _plain(self, like: Tensor) -> Tensor:
         start = self._start()
-        return se3.retract(se3.normalize(start), self.offset.to(start)).to(like)
+        return _moved(start, self.offset.to(start)).to(like)
 
     def forward(self) -> pp.LieTensor:
         poses = self._plain(self.offset)

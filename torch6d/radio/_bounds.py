@@ -7,6 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from torch6d._checks import check_real, checking_values, require_positive
+from torch6d._engine import batched
 from torch6d._linalg import (
     block_diagonal,
     block_matrix,
@@ -22,7 +23,7 @@ from torch6d.lie import _so3 as so3
 from torch6d.lie._boundary import unwrap
 from torch6d.radio._beams import Beams
 from torch6d.radio._bounce_information import bounce_information, checked_multipath
-from torch6d.radio._geometry import ARRIVAL, link_jacobian
+from torch6d.radio._geometry import ARRIVAL, link_jacobian, link_jacobians
 from torch6d.radio._information import (
     chain,
     checked_information,
@@ -39,6 +40,11 @@ def covariance_or_infinity(inverse: Tensor, known: Tensor) -> Tensor:
     """Infinite variance, and no correlation, on the axes that are not ``known``."""
     covariance = torch.where(outer(known, known), inverse, 0.0)
     return torch.where(torch.diag_embed(~known), torch.inf, covariance)
+
+
+@batched(2)
+def bound_covariance(information: Tensor) -> Tensor:
+    return covariance_or_infinity(*generalized_inverse(information))
 
 
 def _root_sum(variances: Tensor) -> Tensor:
@@ -63,7 +69,7 @@ class Bound(Record):
         return cls._build(
             {
                 "information": information,
-                "covariance": covariance_or_infinity(*generalized_inverse(information)),
+                "covariance": bound_covariance(information),
             }
         )
 
@@ -162,7 +168,7 @@ class ICRB(SceneLayer):
             if paths.scatterers.shape[-2]:
                 return Bound._of(bounce_information(scene, unwrap(pose), weights, paths, self.clock_bias))
             valid = paths.gains[..., 0] > 0
-        return Bound._of(chain(link_jacobian(path), mask_links(information, valid), self.clock_bias))
+        return Bound._of(chain(link_jacobians(*path), mask_links(information, valid), self.clock_bias))
 
     @full_precision
     def from_channel_information(

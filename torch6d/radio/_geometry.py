@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from torch6d._checks import broadcast_batches, check_real, checking_values, require_pose
+from torch6d._engine import batched
 from torch6d._linalg import cross, dot, eye, outer
 from torch6d.lie import _se3 as se3
 from torch6d.lie import _so3 as so3
@@ -44,6 +45,18 @@ def link_jacobian(path: Link) -> Tensor:
     return jacobian * path.apart[..., None, None]
 
 
+@batched(1, 1)
+def links_between(device: Tensor, anchor: Tensor) -> Link:
+    """``link``, for many poses whose quaternions need not be exactly of unit length."""
+    return link(se3.normalize(device), se3.normalize(anchor))
+
+
+@batched(1, 1, 0)
+def link_jacobians(*path: Tensor) -> Tensor:
+    """``link_jacobian``, for the fields of many links."""
+    return link_jacobian(Link(*path))
+
+
 def anchor_links(pose: pp.LieTensor, anchor_poses: pp.LieTensor) -> Link:
     """Checked links from a pose ``[...]`` to anchors ``[..., anchor]``."""
     device, anchors = plain_pose("pose", pose), plain_pose("anchor_poses", anchor_poses)
@@ -51,7 +64,7 @@ def anchor_links(pose: pp.LieTensor, anchor_poses: pp.LieTensor) -> Link:
     if checking_values():
         require_pose("pose", device)
         require_pose("anchor_poses", anchors)
-    return link(se3.normalize(device)[..., None, :], se3.normalize(anchors.to(device)))
+    return links_between(device[..., None, :], anchors.to(device))
 
 
 def channel_parameters(pose: pp.LieTensor, anchor_poses: pp.LieTensor) -> Tensor:

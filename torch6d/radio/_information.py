@@ -13,9 +13,9 @@ from torch6d._checks import (
     check_mask,
     check_real,
     checking_values,
-    is_transformed,
     require_positive,
 )
+from torch6d._engine import batched, wants_kernel
 from torch6d._linalg import block_diagonal, eye, full_precision, join, sandwich, symmetrize
 from torch6d.radio._beams import Beams, check_beams
 from torch6d.radio._geometry import (
@@ -27,7 +27,7 @@ from torch6d.radio._geometry import (
     link_jacobian,
     tangent_basis,
 )
-from torch6d.radio._information_kernel import gain_free_grams
+from torch6d.radio._information_kernel import BeamKernel, BeamSeeds
 from torch6d.radio._scene import SPEED_OF_LIGHT, Scene
 from torch6d.radio._signal import beam_response_and_slopes, checked_links, path_amplitude
 
@@ -127,42 +127,34 @@ def information_of_slopes(scene: Scene, energy: Tensor, free_slopes: Tensor, amp
     )
 
 
-def _fits_kernel(scene: Scene, beams: Beams, parameters: Tensor) -> bool:
-    """Many links on the CPU, with beams of their own or all the same, and no gradients."""
-    if torch.compiler.is_compiling() or is_transformed() or torch.jit.is_tracing():
+def _fits_kernel(scene: Scene, beams: Beams, parameters: Tensor, amplitude: Tensor) -> bool:
+    """Many links, with beams of their own or all the same, and no gradients."""
+    if torch.compiler.is_compiling():
         return False
-    tensors = parameters, beams.precoders, beams.combiners, scene.device_elements, *scene._layouts
-    if any(
-        type(t) is not Tensor or not t.is_cpu or (t.requires_grad and torch.is_grad_enabled())
-        for t in tensors
-    ):
-        return False
+    tensors = parameters, beams.precoders, beams.combiners, amplitude, scene.device_elements, *scene._layouts
     batches = {weights.shape[:-3] for weights in tensors[1:3] if weights.shape[:-3].numel() != 1}
-    batch = broadcast_batches({"pose": parameters.shape[:-2], "beams": beams.batch_shape})
-    return batch.numel() >= _POSES_FOR_KERNEL and batches <= {batch}
+    batch = broadcast_batches({"paths": amplitude.shape[:-1], "beams": beams.batch_shape})
+    return batches <= {batch} and wants_kernel(tensors, batch.numel(), _POSES_FOR_KERNEL)
 
 
-def _grams_by_kernel(scene: Scene, beams: Beams, parameters: Tensor) -> Tensor:
-    batch = broadcast_batches({"pose": parameters.shape[:-2], "beams": beams.batch_shape})
-    weights = [
-        torch.view_as_real(w.resolve_conj().reshape(-1, *w.shape[-3:])) for w in beams._fields.values()
-    ]
-    device = scene.device_elements.to(parameters)[None]
-    layouts = scene._anchor_layout(parameters), (device, torch.ones_like(device[..., 0]))
-    elements = [
-        torch.cat([places * (2 * torch.pi / scene.wavelength), exists[..., None]], -1)[None]
-        for places, exists in layouts
-    ]
-    grams = gain_free_grams(parameters.expand(*batch, -1, 7).reshape(batch.numel(), -1, 7), weights, elements)
-    grams[..., 0, 0] *= _phase_variance(scene)
-    return grams.view(*batch, -1, 7, 7)
+def beam_kernel(scene: Scene, beams: Beams | BeamSeeds, parameters: Tensor, amplitude: Tensor) -> BeamKernel:
+    """For the information of paths ``[..., link, 7]`` with these amplitudes ``[..., link]``."""
+    return BeamKernel(scene, beams, parameters, _weight(scene, amplitude)[..., 0, 0], _phase_variance(scene))
+
+
+def information_and_energy(
+    scene: Scene, beams: Beams, parameters: Tensor, amplitude: Tensor
+) -> tuple[Tensor, Tensor]:
+    """What ``beam_kernel`` gives, in PyTorch."""
+    energy, slopes = gain_free_slopes(*beam_response_and_slopes(scene, beams, parameters))
+    return information_of_slopes(scene, energy, slopes, amplitude), energy[..., 0, 0]
 
 
 def link_information(scene: Scene, beams: Beams, path: Link) -> Tensor:
-    if _fits_kernel(scene, beams, path.parameters):
-        return _weight(scene, path_amplitude(scene, path)) * _grams_by_kernel(scene, beams, path.parameters)
-    energy, slopes = gain_free_slopes(*beam_response_and_slopes(scene, beams, path.parameters))
-    return information_of_slopes(scene, energy, slopes, path_amplitude(scene, path))
+    given = scene, beams, path.parameters, path_amplitude(scene, path)
+    if _fits_kernel(*given) and (kernel := beam_kernel(*given)).runs_in_place():
+        return kernel()[0]
+    return information_and_energy(*given)[0]
 
 
 def checked_information(scene: Scene, pose: pp.LieTensor, beams: Beams) -> tuple[Link, Tensor]:
@@ -195,14 +187,25 @@ def mask_links(information: Tensor, valid: Tensor | None) -> Tensor:
     return torch.where(valid[..., None, None], information, 0.0)
 
 
+@batched(2, 2, summed=True)
+def _range_sums(jacobian: Tensor, information: Tensor) -> tuple[Tensor, Tensor]:
+    slopes = information[..., :1, :] @ jacobian
+    return slopes, information[..., :1, :1].expand(*slopes.shape[:-1], 1)
+
+
+@batched(2, 2, 2, summed=True)
+def _pose_terms(jacobian: Tensor, information: Tensor, mean: Tensor) -> Tensor:
+    return sandwich((jacobian - torch.nn.functional.pad(mean, (0, 0, 0, 6))).mT, information)
+
+
 def chain(jacobian: Tensor, information: Tensor, clock_bias: bool) -> Tensor:
     """``Σ JᵀFJ`` over anchors, less what a range offset common to all of them can explain."""
+    mean = jacobian.new_zeros(1, jacobian.shape[-1])
     if clock_bias:
         # Centring the Jacobian, unlike a Schur complement, cannot cancel its way to a false direction.
-        total = information[..., :1, :1].sum(-3, keepdim=True)
-        mean = (information[..., :1, :] @ jacobian).sum(-3, keepdim=True) / torch.where(total > 0, total, 1.0)
-        jacobian = jacobian - torch.nn.functional.pad(mean, (0, 0, 0, 6))
-    return symmetrize((jacobian.mT @ information @ jacobian).sum(-3))
+        slopes, total = _range_sums(jacobian, information)
+        mean = (slopes / torch.where(total > 0, total, 1.0))[..., None, :, :]
+    return _pose_terms(jacobian, information, mean)
 
 
 @full_precision

@@ -1,5 +1,6 @@
 """Scenarios, simulated runs and Monte Carlo studies."""
 
+from torch6d.simulation._factory import IndoorFactory
 from torch6d.simulation._placement import place_anchors
 from torch6d.simulation._scenario import Impairments, Scenario
 from torch6d.simulation._scenario_file import load_scenario
@@ -9,6 +10,7 @@ from torch6d.simulation._study import Study, run_study
 
 __all__ = [
     "Impairments",
+    "IndoorFactory",
     "Scenario",
     "Simulation",
     "Statistics",

@@ -6,13 +6,15 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from torch6d._engine import piece_size
 from torch6d._linalg import diagonal
 from torch6d.lie import _se3 as se3
 from torch6d.lie._boundary import strip, wrap
-from torch6d.radio import ICRB, Beams, Bound, Scene, ccrb
+from torch6d.radio import ICRB, Beams, Bound, ccrb
 from torch6d.simulation._channel_source import point_near_link
 from torch6d.simulation._random import Streams
-from torch6d.simulation._runs import draw_pose_information, over_random_beams, true_route
+from torch6d.simulation._random_beams import draw_pose_information, over_random_beams
+from torch6d.simulation._runs import true_route
 from torch6d.simulation._scenario import Scenario
 
 POWERS_DBM = tuple(range(-20, 21, 5))
@@ -23,7 +25,7 @@ PUBLISHED_AT_20_DBM = {
     "ccrb": 0.0188952291728392,
 }
 BEAM_DRAWS, MAP_BEAM_DRAWS, _MAP_SIDE = 400, 5, 61
-_PATH_PAIRS_AT_ONCE = 4000
+_PATH_PAIRS_AT_ONCE, _PATH_PAIR_BYTES = 4000, 100_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,16 +63,17 @@ def _draw_with_scatterers(scenario: Scenario, poses: Tensor, streams: Streams, s
     """Bounds ``[run, pose]``, each with its own beams and phases."""
     paths = 1 + len(scatterers)
 
-    def compute(scene: Scene, part: Tensor, beams: Beams, group: Streams) -> Tensor:
-        phases = 2 * math.pi * group.uniform("phases", len(part), scene.anchors, paths)
-        at_once, columns = max(1, _PATH_PAIRS_AT_ONCE // (len(group) * scene.anchors * paths**2)), []
+    def compute(_: slice, steps: slice, beams: Beams, group: Streams) -> Tensor:
+        part, pairs, columns = poses[steps], len(group) * scenario._links * paths**2, []
+        phases = 2 * math.pi * group.uniform("phases", len(part), scenario._links, paths)
+        at_once = piece_size(poses.device, _PATH_PAIRS_AT_ONCE // pairs, _PATH_PAIR_BYTES * pairs)
         for some in (slice(i, i + at_once) for i in range(0, len(part), at_once)):
             icrb = ICRB(scenario._scene_at(part[some]), clock_bias=scenario.clock_bias)
             bound = icrb(wrap(part[some]), beams[:, some], scatterers=scatterers, phases=phases[:, some])
             columns.append(bound.information)
         return torch.cat(columns, 1)
 
-    return Bound(over_random_beams(scenario, poses, streams, compute))
+    return Bound(over_random_beams(scenario, len(poses), streams, compute))
 
 
 def _against_power(scenario: Scenario, draws: Tensor) -> dict[str, Tensor]:
@@ -88,13 +91,15 @@ def bounds_with_scatterers(scenario: Scenario, streams: Streams, scatterers: Ten
 
 def bounds_against_power(scenario: Scenario, streams: Streams) -> dict[str, Tensor]:
     """At the route's start, ``[power, 4]``: the RMS over beam draws, and the 5%, 50% and 95% points."""
+    pose = true_route(scenario, streams.device)[:1]
+    scene = scenario._scene_at(pose)
 
-    def compute(scene: Scene, pose: Tensor, beams: Beams, _: Streams) -> Tensor:
+    def compute(_runs: slice, _steps: slice, beams: Beams, _: Streams) -> Tensor:
         bound = ICRB(scene, clock_bias=scenario.clock_bias)(wrap(pose), beams)
         constrained = ccrb(scene, wrap(pose), beams, clock_bias=scenario.clock_bias)
         return torch.stack([bound.peb, bound.rmeb, diagonal(constrained)[..., 3:].sum(-1).sqrt()], -1)
 
-    draws = over_random_beams(scenario, true_route(scenario, streams.device)[:1], streams, compute)
+    draws = over_random_beams(scenario, 1, streams, compute)
     return _against_power(scenario, draws[:, 0].cpu())
 
 

@@ -6,8 +6,9 @@ import torch
 from torch import Tensor, nn
 
 from torch6d._checks import unchecked
+from torch6d._engine import piece_size
 from torch6d._linalg import eye
-from torch6d.estimation import ChannelEstimator, SnapshotEstimator
+from torch6d.estimation import ChannelEstimator
 from torch6d.filters import Belief, DirectUpdate, Reacquire
 from torch6d.filters._layers import augmented
 from torch6d.lie._boundary import strip, wrap
@@ -18,14 +19,15 @@ from torch6d.radio._geometry import anchor_links
 from torch6d.radio._information import link_information
 from torch6d.radio._iq import REFLECTION_GAIN, bounce
 from torch6d.radio._signal import path_amplitude, path_samples
-from torch6d.simulation._channel_source import bounds_of, channel_trackers, random_bounce, score_snapshots
+from torch6d.simulation._channel_source import bounds_of, channel_trackers, random_bounce, snapshot_estimator
 from torch6d.simulation._outcome import Outcome
 from torch6d.simulation._random import Streams
 from torch6d.simulation._runs import Learned, assumed, draw_motion
 from torch6d.simulation._scenario import Scenario
-from torch6d.simulation._statistics import Errors
+from torch6d.simulation._statistics import score_track
 
-_SAMPLES_IN_BUFFER = 2_000_000
+# Samples that wait for the channel estimator on a CPU, and the memory that each then needs.
+_SAMPLES_IN_BUFFER, _SAMPLE_BYTES = 2_000_000, 100
 # The trackers' gates remove false alarms, so detection can be bold.
 _FALSE_ALARM = 0.3
 
@@ -46,7 +48,9 @@ def draw_samples(
     fixed = faults._fixed_scatterers
     random_ones = faults._scatterer_count if fixed is None else 0
     for exists in [heard & reflected] * (faults.outliers > 0) + [heard] * random_ones:
-        parameters, amplitude = random_bounce(scene, pose, streams.normal("scatterers", links, 3))
+        parameters, amplitude = random_bounce(
+            scene, pose, strip(scene.anchor_poses).to(pose), streams.normal("scatterers", links, 3)
+        )
         paths.append((parameters, amplitude * exists))
     for point in () if fixed is None else fixed.to(pose):
         parameters, amplitude = bounce(scene, pose, point[None], REFLECTION_GAIN)
@@ -104,11 +108,15 @@ def _along_time(parts: list[ChannelMeasurement]) -> ChannelMeasurement:
     )
 
 
-def evaluate_iq(scenario: Scenario, streams: Streams, learned: Learned | None) -> Outcome:
+def evaluate_iq(scenario: Scenario, streams: Streams, learned: Learned | None, backend: str) -> Outcome:
     """One pass over time, since steered beams follow the direct tracker. Samples are dropped as it goes."""
+    if scenario.factory is not None:
+        raise ValueError("a factory's links are drawn as paths, and not as samples; use the source channel")
+    scenario = scenario.replace(scene=scenario.scene.to(streams.device))
     motion, paths = draw_motion(scenario, streams), channel_estimator(scenario, _FALSE_ALARM)
-    snapshots = SnapshotEstimator(scenario.scene.anchor_poses, clock_bias=scenario.has_clock).to(
-        streams.device
+    snapshots, buffer = (
+        snapshot_estimator(scenario, motion),
+        piece_size(streams.device, _SAMPLES_IN_BUFFER, _SAMPLE_BYTES),
     )
     direct = DirectUpdate(
         scenario.scene, iterations=3 if scenario.beams == "steered" or scenario.unknown_velocity else 1
@@ -137,14 +145,11 @@ def evaluate_iq(scenario: Scenario, streams: Streams, learned: Learned | None) -
             beliefs.append(belief._alone())
             ideals.append(ideal)
             waiting.append(samples)
-            if len(waiting) * samples.samples.numel() >= _SAMPLES_IN_BUFFER or step == scenario.steps - 1:
+            if len(waiting) * samples.samples.numel() >= buffer or step == scenario.steps - 1:
                 estimates.append(paths(IQMeasurement.stack(waiting, -1)))
                 waiting.clear()
 
     measured = assumed(motion, _along_time(estimates), learned)[1]
-    outcome = channel_trackers(scenario, motion, measured, snapshots, predict)
-    errors = {"snapshot": score_snapshots(snapshots(measured), motion.truth), **outcome.errors}
-    errors["direct"] = Errors.of_track(Belief.stack(beliefs, -1), motion.truth)
-    return outcome._replace(
-        errors=errors, bounds=bounds_of(scenario, motion, ChannelMeasurement.stack(ideals, -1))
-    )
+    outcome = channel_trackers(scenario, motion, measured, snapshots, predict, backend)
+    outcome.estimators["direct"] = score_track(Belief.stack(beliefs, -1), motion.truth)
+    return outcome._replace(bounds=bounds_of(scenario, motion, ChannelMeasurement.stack(ideals, -1), backend))

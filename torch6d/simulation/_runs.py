@@ -1,16 +1,13 @@
-"""Draws runs of a scenario: the odometry and the prior, and pose measurements at their bound."""
+"""Draws runs of a scenario: the route, the odometry, the prior and the clock."""
 
-from collections.abc import Callable
 from dataclasses import replace
-from functools import lru_cache
 from typing import Any, NamedTuple, Protocol
 
 import pypose as pp
 import torch
 from torch import Tensor, nn
 
-from torch6d._checks import unchecked
-from torch6d._linalg import cholesky, generalized_inverse, matvec
+from torch6d._engine import batched, upload
 from torch6d.filters import (
     Belief,
     Clock,
@@ -24,17 +21,13 @@ from torch6d.filters import (
 from torch6d.filters._chains import flatten_layers
 from torch6d.lie import _se3 as se3
 from torch6d.lie._boundary import strip, wrap
-from torch6d.radio import Beams, Scene, channel_information
-from torch6d.radio._beams import element_counts
-from torch6d.radio._geometry import anchor_links, link_jacobian
-from torch6d.radio._information import chain
 from torch6d.simulation._random import Streams
 from torch6d.simulation._scenario import Impairments, Scenario
-from torch6d.simulation._statistics import Errors
+from torch6d.simulation._statistics import Scores, score_covariance
+from torch6d.simulation._vehicle import draw_routes
 
-# Beam weights drawn at once: about what a CPU's cache holds.
-_WEIGHTS_AT_ONCE = 1_000_000
 _CLOCK_BIAS_STD_M = 10.0
+_HOST = torch.device("cpu")
 
 
 class _AtTruth(nn.Module):
@@ -49,32 +42,40 @@ class _AtTruth(nn.Module):
 
 
 class Motion(NamedTuple):
-    """The route is the truth in every run; the noise goes into what the tracker is told."""
+    """The noise goes into what the tracker is told. The truth has a run dimension only if routes are drawn."""
 
-    truth: Tensor  # [T, 7]
+    truth: Tensor  # [..., T, 7]
     dt: Tensor  # [T]
     predict: nn.Module  # with the true noise
     start: Belief  # at the true first pose
     prior: Belief  # [run]
-    true_increments: pp.LieTensor | None  # [T]
+    true_increments: pp.LieTensor | None  # [..., T]
     increments: pp.LieTensor | None  # [run, T]
     clock: Tensor  # [run, T], what the clock adds to the ranges
     heard: Tensor  # [run, T, link]
+    serving: Tensor | None  # [..., T, link], each link's anchor, unless all are heard
+    has_outage: bool  # whether there are steps at which no run hears anything
 
-    def posterior_bound(self, update: nn.Module, exact: Any) -> Errors:
+    def posterior_bound(self, update: nn.Module, exact: Any, backend: str) -> Scores:
         """The filter's own recursion along the true route, on measurements without noise."""
-        if self.true_increments is None and not self.heard.any(-1).any(0).all():
+        if self.true_increments is None and self.has_outage:
             update = _AtTruth(update)  # with no odometry, an outage would carry the mean far from the route
-            twists = (
-                se3.local(torch.cat([self.start._pose[None], self.truth[:-1]]), self.truth) / self.dt[:, None]
-            )
-            exact = [exact, Measurement(self.dt.shape, truth=self.truth, twist=twists)]
-        track = Tracker(self.predict, update)(self.start, exact, self.true_increments, dt=self.dt)
-        return Errors.of_bound(track.covariance)
+            before = torch.cat([self.start._pose[..., None, :], self.truth[..., :-1, :]], -2)
+            twists = se3.local(before, self.truth) / self.dt[:, None]
+            exact = [exact, Measurement(twists.shape[:-1], truth=self.truth, twist=twists)]
+        track = Tracker(self.predict, update, backend)(self.start, exact, self.true_increments, dt=self.dt)
+        return score_covariance(track.covariance)
 
 
 def true_route(scenario: Scenario, device: torch.device) -> Tensor:
     return strip(scenario.route.pose).to(device, torch.float64)
+
+
+def true_routes(scenario: Scenario, streams: Streams) -> Tensor:
+    """Plain poses on the host, from the start on: ``[T + 1]``, or ``[run, T + 1]`` for a factory's vehicle."""
+    if scenario.factory is None or scenario.factory.speed_m_s is None:
+        return true_route(scenario, _HOST)
+    return draw_routes(scenario.factory, scenario.route.elapsed.diff(), streams)
 
 
 def _matched_constant_velocity(steps: Tensor, dt: Tensor) -> ConstantVelocity:
@@ -110,96 +111,79 @@ def assumed(motion: Motion, measurement: Any, learned: Learned | None) -> tuple[
     return (PredictionChain(*layers) if len(layers) > 1 else layers[0]), measurement
 
 
-def draw_motion(scenario: Scenario, streams: Streams, *, links: bool = True) -> Motion:
-    if not links and replace(scenario.impairments, scatterers=0) != Impairments():
-        raise ValueError("blockage, outliers, an outage and clock drift act on links; use the source channel")
-    route, faults = true_route(scenario, streams.device), scenario.impairments
-    steps, time = se3.between(route[:-1], route[1:]), scenario.route.elapsed.to(route)
-    process_std, prior_std = route.new_tensor(scenario.process_std), route.new_tensor(scenario.prior_std)
-    start = Belief(wrap(route[0]), torch.diag(prior_std**2))
-    prior = Belief(wrap(se3.retract(route[0], -prior_std * streams.normal("prior", 6))), start.covariance)
-    predict: nn.Module = Odometry(process_std)
-    increments = [
-        wrap(steps),
-        wrap(se3.retract(steps, -process_std * streams.normal("odometry", scenario.steps, 6))),
-    ]
+@batched(1, 1)
+def _retract(pose: Tensor, twist: Tensor) -> Tensor:
+    return se3.retract(pose, twist)
+
+
+@batched(1, 1)
+def _between(pose: Tensor, other: Tensor) -> Tensor:
+    return se3.between(pose, other)
+
+
+def _prediction(scenario: Scenario, has_clock: bool) -> nn.Module:
+    """With the true noise, on the host. It is the same whichever runs are drawn."""
+    predict: nn.Module = Odometry(torch.tensor(scenario.process_std, dtype=torch.float64))
     if scenario.unknown_velocity:
-        predict, increments = _matched_constant_velocity(steps, time.diff()), [None, None]
-
-    offset = route.new_zeros(len(streams), scenario.steps)
-    if links and scenario.has_clock:
-        spread = route.new_tensor([_CLOCK_BIAS_STD_M, faults.clock_drift_m_s])
-        bias, drift = (spread * streams.normal("clock", 2)).split(1, -1)
-        offset = bias + drift * time[1:]
-        predict = PredictionChain(predict, Clock(0 * spread, initial_std=spread.clamp(min=1e-4)))
-    heard = (
-        streams.uniform("blockage", scenario.steps, scenario._scene_at(route[:1]).anchors) >= faults.blockage
-    )
-    if faults.outage_s:
-        heard = heard & ~((time[1:] > faults.outage_s[0]) & (time[1:] <= faults.outage_s[1]))[:, None]
-    return Motion(
-        route[1:],
-        time.diff(),
-        predict.to(route.device),
-        start,
-        prior,
-        increments[0],
-        increments[1],
-        offset,
-        heard,
-    )
-
-
-def over_random_beams(
-    scenario: Scenario,
-    poses: Tensor,
-    streams: Streams,
-    compute: Callable[[Scene, Tensor, Beams, Streams], Tensor],
-) -> Tensor:
-    """``compute(scene, poses, beams, streams)`` as ``[run, T, ...]``, with few beams in memory at once."""
-    scene = scenario._scene_at(poses[:1])
-    at_once = max(1, _WEIGHTS_AT_ONCE // (scene.anchors * scene.transmissions * sum(element_counts(scene))))
-    runs_at_once, columns = min(at_once, len(streams), 16), []
-    with unchecked():
-        for part in poses.split(at_once // runs_at_once):
-            scene = scenario._scene_at(part)
-            groups = (streams[i : i + runs_at_once] for i in range(0, len(streams), runs_at_once))
-            columns.append(
-                torch.cat([compute(scene, part, group.beams(scene, len(part)), group) for group in groups])
-            )
-    return torch.cat(columns, 1)
-
-
-def draw_pose_information(scenario: Scenario, poses: Tensor, streams: Streams) -> Tensor:
-    def compute(scene: Scene, part: Tensor, beams: Beams, _: Streams) -> Tensor:
-        jacobian = link_jacobian(anchor_links(wrap(part), scene.anchor_poses))
-        return chain(jacobian, channel_information(scene, wrap(part), beams), scenario.clock_bias)
-
-    return over_random_beams(scenario, poses, streams, compute)
-
-
-@lru_cache(maxsize=1)
-def _shared_along_route(scenario: Scenario, seed: int, device: torch.device) -> Tensor:
-    with torch.no_grad():
-        return draw_pose_information(scenario, true_route(scenario, device)[1:], Streams(seed, [0], device))
-
-
-def along_route(scenario: Scenario, streams: Streams) -> Tensor:
-    """Pose information at every step, ``[run, T, 6, 6]``."""
-    scenario._refuse_iq_options()
-    if scenario.shared_beams:
-        return (
-            _shared_along_route(scenario, streams.seed, streams.device)
-            .clone()
-            .expand(len(streams), -1, -1, -1)
+        route = true_route(scenario, _HOST)
+        predict = _matched_constant_velocity(
+            se3.between(route[:-1], route[1:]), scenario.route.elapsed.cpu().diff()
         )
-    return draw_pose_information(scenario, true_route(scenario, streams.device)[1:], streams)
+    if not has_clock:
+        return predict
+    spread = torch.tensor([_CLOCK_BIAS_STD_M, scenario.impairments.clock_drift_m_s], dtype=torch.float64)
+    return PredictionChain(predict, Clock(0 * spread, initial_std=spread.clamp(min=1e-4)))
 
 
-def draw_poses(
-    truth: Tensor, information: Tensor, streams: Streams, noise_scale: float
-) -> tuple[Tensor, Tensor]:
-    """``X·Exp(n)`` with ``n`` at the bound, and whether the whole pose is observable."""
-    covariance, known = generalized_inverse(information[:1] if information.stride(0) == 0 else information)
-    noise = matvec(cholesky(covariance), streams.normal("pose", len(truth), 6))
-    return se3.retract(truth, noise_scale * noise), known.all(-1).expand(noise.shape[:-1])
+def draw_motion(scenario: Scenario, streams: Streams, *, links: bool = True) -> Motion:
+    """What is the same in all runs is worked out on the host, so that nothing waits for the device."""
+    faults, device, shape = scenario.impairments, streams.device, (len(streams), scenario.steps)
+    if not links and replace(faults, scatterers=0) != Impairments():
+        raise ValueError("blockage, outliers, an outage and clock drift act on links; use the source channel")
+    if not links and scenario.factory is not None:
+        raise ValueError("a factory's clutter acts on links; use the source channel")
+
+    def numbers(*values: float) -> Tensor:
+        return upload(torch.tensor(values, dtype=torch.float64), device)
+
+    route, time = true_routes(scenario, streams), scenario.route.elapsed.to(_HOST, torch.float64)
+    is_out = (
+        (time[1:] > faults.outage_s[0]) & (time[1:] <= faults.outage_s[1])
+        if faults.outage_s
+        else time[1:] < 0
+    )
+    serving = scenario._serving_at(route[..., 1:, :])
+    route, time = upload(route, device), upload(time, device)
+    first, truth, prior_std = route[..., 0, :], route[..., 1:, :], numbers(*scenario.prior_std)
+    start = Belief(wrap(first), torch.diag(prior_std**2))
+    prior = Belief(wrap(_retract(first, -prior_std * streams.normal("prior", 6))), start.covariance)
+    true_increments = increments = None
+    if not scenario.unknown_velocity:
+        steps, noise = _between(route[..., :-1, :], truth), streams.normal("odometry", scenario.steps, 6)
+        true_increments, increments = (
+            wrap(steps),
+            wrap(_retract(steps, -numbers(*scenario.process_std) * noise)),
+        )
+
+    offset, has_clock = route.new_zeros(shape), links and scenario.has_clock
+    if has_clock:
+        bias, drift = (numbers(_CLOCK_BIAS_STD_M, faults.clock_drift_m_s) * streams.normal("clock", 2)).split(
+            1, -1
+        )
+        offset = bias + drift * time[1:]
+    heard = upload(~is_out, device)[:, None].expand(*shape, scenario._links)
+    if faults.blockage:
+        heard = heard & (streams.uniform("blockage", scenario.steps, scenario._links) >= faults.blockage)
+    return Motion(
+        truth=truth,
+        dt=time.diff(),
+        predict=_prediction(scenario, has_clock).to(device, non_blocking=device.type == "cuda"),
+        start=start,
+        prior=prior,
+        true_increments=true_increments,
+        increments=increments,
+        clock=offset,
+        heard=heard,
+        serving=None if serving is None else upload(serving, device),
+        has_outage=faults.blockage == 1 or bool(is_out.any()),
+    )

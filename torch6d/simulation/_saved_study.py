@@ -11,7 +11,8 @@ from torch6d.io import FileError
 from torch6d.io._archives import read_archive, write_archive
 from torch6d.lie._boundary import strip
 
-STUDY_VERSION = 1
+# Version 2 adds the histogram of horizontal errors.
+STUDY_VERSION = 2
 
 
 def _describe(value: Any) -> bytes:
@@ -20,7 +21,11 @@ def _describe(value: Any) -> bytes:
     if isinstance(value, nn.Module):
         return _describe(list(value.state_dict().items()))
     if is_dataclass(value):
-        return _describe([getattr(value, field.name) for field in fields(value) if field.name != "notes"])
+        # A scenario with no factory keeps the name that it had before there was such a field.
+        left_out = {"notes"} | ({"factory"} if getattr(value, "factory", None) is None else set())
+        return _describe(
+            [getattr(value, field.name) for field in fields(value) if field.name not in left_out]
+        )
     if isinstance(value, list | tuple):
         return b"(" + b",".join(map(_describe, value)) + b")"
     return repr(getattr(value, "__qualname__", value)).encode()
@@ -40,6 +45,6 @@ def load_state(path: Path) -> dict[str, Any]:
     state = read_archive(path, "a saved study", complaint)
     if not isinstance(state, dict) or (version := state.get("version")) is None:
         raise FileError(path, complaint)
-    if version != STUDY_VERSION:
+    if version not in range(1, STUDY_VERSION + 1):
         raise FileError(path, f"has format version {version}, and this release reads up to {STUDY_VERSION}")
     return state

@@ -16,13 +16,17 @@ from torch6d.io import Trajectory
 from torch6d.lie import _se3 as se3
 from torch6d.lie import from_paper_velocity, pose_from_euler
 from torch6d.lie._boundary import strip, wrap
-from torch6d.radio import Scene
+from torch6d.radio import Scene, planar_array
+from torch6d.simulation._factory import IndoorFactory
 from torch6d.simulation._placement import place_anchors
+from torch6d.simulation._random import Streams
+from torch6d.simulation._vehicle import draw_routes
 
 TRACKING_POWER_DBM = 5.0
 PROCESS_STD = (0.02,) * 3 + (0.005,) * 3
 PRIOR_STD = (0.3,) * 3 + (0.05,) * 3
 SERVING_ANCHORS = 4
+FACTORY_POWER_DBM, FACTORY_STEPS, FACTORY_STEP_S = -15.0, 120, 0.5
 
 # Steps, body velocity (m/s) and body turn rate (rad/s).
 Segment = tuple[int, Sequence[float], Sequence[float]]
@@ -45,6 +49,12 @@ def paper_route() -> Trajectory:
     segments = [(20, v, (0, 0, turn * math.pi / 4)) for v, turn in zip(velocities, turns, strict=True)]
     start = pose_from_euler([-5, -5, 0], [math.radians(20), math.radians(-30), 0])
     return route_from_segments(start, 0.5, segments)
+
+
+def vehicle_route(factory: IndoorFactory, steps: int, step_s: float) -> Trajectory:
+    """The route of the first run of seed 0, which stands for those of all runs."""
+    time_ns = torch.arange(steps + 1) * round(step_s * 1e9)
+    return Trajectory(time_ns, wrap(draw_routes(factory, time_ns.diff().double() / 1e9, Streams(0, [0]))[0]))
 
 
 def _checked_positions(points: Iterable[Iterable[float]]) -> tuple[tuple[float, ...], ...]:
@@ -117,6 +127,7 @@ class Scenario:
             with the noise that the route's own accelerations have.
         noise_scale: how many times the bound the real measurement noise is. Measurements still state the bound.
         beams: for received samples, ``"random"``, or ``"steered"`` at the direct tracker's prediction.
+        factory: its clutter then blocks links, in place of free space, and its vehicle drives a new route in each run.
     """
 
     scene: Scene
@@ -131,6 +142,7 @@ class Scenario:
     noise_scale: float = 1.0
     beams: str = "random"
     impairments: Impairments = field(default_factory=Impairments)
+    factory: IndoorFactory | None = None
 
     def __post_init__(self) -> None:
         if len(self.route.time_ns) < 2:
@@ -146,6 +158,8 @@ class Scenario:
             if len(values) != 6:
                 raise ValueError(f"{name} must hold 6 numbers, got {len(values)}")
             object.__setattr__(self, name, values)
+        if not isinstance(self.factory, IndoorFactory | None):
+            raise TypeError(f"factory must be a simulation.IndoorFactory, got {type(self.factory).__name__}")
         check_choice("beams", self.beams, ("random", "steered"))
         check_positive("noise_scale", self.noise_scale)
         if self.serving_anchors is not None:
@@ -164,6 +178,25 @@ class Scenario:
         scene = Scene.paper(power_dbm).replace(anchor_poses=place_anchors(route.pose))
         return cls(scene, route, serving_anchors=SERVING_ANCHORS, shared_beams=True)
 
+    @classmethod
+    def indoor_factory(
+        cls, factory: IndoorFactory | str = "InF-SH", power_dbm: float = FACTORY_POWER_DBM
+    ) -> "Scenario":
+        """A minute's drive under the factory's anchors, with 100 MHz at 3.5 GHz; a name stands for its factory."""
+        factory, carrier_hz = IndoorFactory(factory) if isinstance(factory, str) else factory, 3.5e9
+        scene = Scene(
+            factory.anchor_poses(),
+            planar_array(4, 4, carrier_hz=carrier_hz),
+            planar_array(2, 2, carrier_hz=carrier_hz),
+            carrier_hz=carrier_hz,
+            subcarriers=3276,
+            subcarrier_spacing_hz=30e3,
+            transmissions=8,
+            power_dbm=power_dbm,
+            noise_figure_db=9.0,
+        )
+        return cls(scene, vehicle_route(factory, FACTORY_STEPS, FACTORY_STEP_S), factory=factory)
+
     def replace(self, **changes: Any) -> "Scenario":
         """A copy with some fields changed."""
         return replace(self, **changes)
@@ -179,6 +212,11 @@ class Scenario:
     def has_clock(self) -> bool:
         """Whether the trackers must estimate the clock."""
         return self.clock_bias or self.impairments.clock_drift_m_s > 0
+
+    @property
+    def _links(self) -> int:
+        """How many anchors are heard at a step."""
+        return min(self.serving_anchors or self.scene.anchors, self.scene.anchors)
 
     def _refuse_iq_options(self) -> None:
         if self.beams != "random" or self.impairments.scatterers:

@@ -15,7 +15,14 @@ from torch6d.io._yaml import Section, load_yaml
 from torch6d.lie import pose_from_euler
 from torch6d.radio import Scene, planar_array, sector_pattern
 from torch6d.simulation import _scenario as presets
-from torch6d.simulation._scenario import Impairments, Scenario, paper_route, route_from_segments
+from torch6d.simulation._factory import IndoorFactory
+from torch6d.simulation._scenario import (
+    Impairments,
+    Scenario,
+    paper_route,
+    route_from_segments,
+    vehicle_route,
+)
 
 MAX_DECIBELS, MAX_SCATTERERS = 300.0, 16
 
@@ -26,6 +33,7 @@ def _three_of(value: object) -> object:
 
 Number = Annotated[float, Field(gt=-MAX_COORDINATE, lt=MAX_COORDINATE)]
 Positive = Annotated[float, Field(gt=1e-12, lt=1e15)]
+Height = Annotated[float, Field(ge=0, le=1e6)]
 Decibels = Annotated[float, Field(ge=-MAX_DECIBELS, le=MAX_DECIBELS)]
 Vector = Annotated[list[Number], Field(min_length=3, max_length=3)]
 Spread = Annotated[
@@ -117,6 +125,28 @@ class _Impairments(Section):
     outage_s: Annotated[tuple[float, float], Field(strict=False)] | None = None
 
 
+class _Vehicle(Section):
+    steps: int = Field(default=presets.FACTORY_STEPS, ge=1, le=MAX_STEPS)
+    step_s: float = Field(default=presets.FACTORY_STEP_S, ge=1e-6, le=100)
+    speed_m_s: float = Field(default=1.5, ge=0, le=1e3)
+
+
+class _Factory(Section):
+    kind: Literal["InF-SH", "InF-DH"] = "InF-SH"
+    hall_m: Annotated[tuple[Positive, Positive], Field(strict=False)] | None = None
+    anchor_spacing_m: Positive | None = None
+    anchor_height_m: Height | None = None
+    clutter_density: float | None = Field(default=None, ge=0, lt=1)
+    clutter_height_m: Height | None = None
+    clutter_size_m: Positive | None = None
+    device_height_m: Height | None = None
+    vehicle: _Vehicle = _Vehicle()
+
+    def build(self, *, drives: bool) -> IndoorFactory:
+        speed = self.vehicle.speed_m_s if drives else None
+        return IndoorFactory(**self.model_dump(exclude={"vehicle"}, exclude_none=True), speed_m_s=speed)
+
+
 class _File(Section):
     version: Literal[1] = 1
     radio: _Radio = _Radio()
@@ -130,6 +160,7 @@ class _File(Section):
     beams: Literal["random", "steered"] = "random"
     noise_scale: float = Field(default=1.0, ge=1e-6, le=1e6)
     impairments: _Impairments = _Impairments()
+    factory: _Factory | None = None
     route: _Route | None = None
     trajectory: str | None = None
     process_std: _Std | None = None
@@ -156,6 +187,19 @@ def _scene(file: _File, base: Scene) -> Scene:
     return Scene(poses, elements, file.device_array.elements(carrier), **radio)
 
 
+def _base(file: _File, route: Trajectory | None) -> Scenario:
+    """With the anchors and the route for a file that gives none."""
+    if file.factory:
+        factory, vehicle = file.factory.build(drives=route is None), file.factory.vehicle
+        scene = Scene.paper().replace(anchor_poses=factory.anchor_poses(), noise_bandwidth_hz=None)
+        return Scenario(
+            scene, route or vehicle_route(factory, vehicle.steps, vehicle.step_s), factory=factory
+        )
+    if route and not file.anchors:
+        return Scenario.around(route)
+    return Scenario(Scene.paper(), route or paper_route())
+
+
 def load_scenario(path: PathLike, *, route: Trajectory | None = None) -> Scenario:
     """Read a scenario file. What it leaves out is as in the paper's experiment.
 
@@ -171,11 +215,7 @@ def load_scenario(path: PathLike, *, route: Trajectory | None = None) -> Scenari
     elif route is None and file.route:
         route = file.route.trajectory()
     try:
-        base = (
-            Scenario.around(route)
-            if route and not file.anchors
-            else Scenario(Scene.paper(), route or paper_route())
-        )
+        base = _base(file, route)
         spreads = {"process_std": file.process_std, "prior_std": file.prior_std}
         scenario = base.replace(
             scene=_scene(file, base.scene),

@@ -9,11 +9,12 @@ import torch
 from torch import Tensor
 
 from torch6d._checks import check_choice, check_count
-from torch6d.filters import Belief, PoseMeasurement
+from torch6d.filters import Belief
 from torch6d.lie._boundary import unwrap, wrap
 from torch6d.simulation._channel_source import draw_channels
+from torch6d.simulation._pose_source import draw_poses
 from torch6d.simulation._random import Streams
-from torch6d.simulation._runs import along_route, draw_motion, draw_poses
+from torch6d.simulation._runs import draw_motion
 from torch6d.simulation._scenario import Scenario
 
 
@@ -21,7 +22,8 @@ from torch6d.simulation._scenario import Scenario
 class Simulation:
     """For ``tracker(prior, measurements, increments, dt=dt)``, with the ``truth``; all ``[run, T]``.
 
-    ``dt`` is ``[T]``. Indexing picks runs.
+    ``dt`` is ``[T]``. For channel measurements, ``direct`` ``[run, T, link]`` is part of the truth: whether a link's
+    path is the direct one. Indexing picks runs.
     """
 
     truth: pp.LieTensor
@@ -29,12 +31,15 @@ class Simulation:
     measurements: Any
     increments: pp.LieTensor | None
     dt: Tensor
+    direct: Tensor | None = None
 
     def _with(self, change: Callable[[Any], Any], dt: Tensor) -> "Simulation":
         increments = None if self.increments is None else wrap(change(unwrap(self.increments)))
-        return Simulation(
-            wrap(change(unwrap(self.truth))), change(self.prior), change(self.measurements), increments, dt
+        truth, direct = (
+            wrap(change(unwrap(self.truth))),
+            None if self.direct is None else change(self.direct).bool(),
         )
+        return Simulation(truth, change(self.prior), change(self.measurements), increments, dt, direct)
 
     def to(self, *args: Any, **kwargs: Any) -> "Simulation":
         """As ``Tensor.to``, for a device or a dtype."""
@@ -74,15 +79,9 @@ def simulate(
     motion = draw_motion(scenario, streams, links=source != "pose")
     measurements: Any
     if source == "pose":
-        information = along_route(scenario, streams)
-        poses, _ = draw_poses(motion.truth, information, streams, scenario.noise_scale)
-        measurements = PoseMeasurement(wrap(poses), information=information)
+        measurements, direct = draw_poses(scenario, motion, streams)[0], None
     else:
-        measurements = draw_channels(scenario, motion, streams).measured
-    return Simulation(
-        wrap(motion.truth.repeat(len(streams), 1, 1)),
-        motion.prior,
-        measurements,
-        motion.increments,
-        motion.dt,
-    )
+        measurements, ideal = draw_channels(scenario, motion, streams)
+        direct = ideal.valid[..., 0]
+    truth = wrap(motion.truth.expand(len(streams), -1, -1).clone(memory_format=torch.contiguous_format))
+    return Simulation(truth, motion.prior, measurements, motion.increments, motion.dt, direct)

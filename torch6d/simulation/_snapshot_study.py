@@ -5,6 +5,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+from torch6d._engine import piece_size
 from torch6d._linalg import eye
 from torch6d.estimation import SnapshotEstimator
 from torch6d.io import Trajectory
@@ -21,7 +22,7 @@ from torch6d.simulation._scenario import Impairments, Scenario
 
 # A snapshot is a gross error beyond this many bounds, and an estimator has left the bound beyond this RMSE.
 GROSS_FACTOR, THRESHOLD_FACTOR = 10.0, 1.5
-_TRIALS_AT_ONCE = 250
+_SAMPLES_AT_ONCE, _SAMPLE_BYTES = 4_000_000, 100
 
 
 def _trials(scenario: Scenario, source: str, streams: Streams) -> Tensor:
@@ -57,8 +58,12 @@ def _trials(scenario: Scenario, source: str, streams: Streams) -> Tensor:
 def errors_at_start(scenario: Scenario, source: str, streams: Streams) -> dict[str, float]:
     """RMSEs over all trials, the share of gross errors, and the RMSEs of the fine rest."""
     at_rest = Trajectory(scenario.route.time_ns[:2], scenario.route.pose[[0, 0]])
-    scenario = scenario.replace(route=at_rest, impairments=Impairments(), beams="random", noise_scale=1.0)
-    groups = (streams.runs[i : i + _TRIALS_AT_ONCE] for i in range(0, len(streams), _TRIALS_AT_ONCE))
+    scenario = scenario.replace(
+        route=at_rest, impairments=Impairments(), beams="random", noise_scale=1.0, factory=None
+    )
+    samples = scenario._links * scenario.scene.transmissions * scenario.scene.subcarriers
+    at_once = piece_size(streams.device, _SAMPLES_AT_ONCE // samples, _SAMPLE_BYTES * samples)
+    groups = (streams.runs[i : i + at_once] for i in range(0, len(streams), at_once))
     trials = torch.cat(
         [_trials(scenario, source, Streams(streams.seed, runs, streams.device)) for runs in groups]
     )

@@ -1,17 +1,23 @@
 """Error statistics that add up over chunks of runs, in memory that does not grow with their number."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from torch6d._linalg import diagonal, dot, mahalanobis_squared
+from torch6d._engine import batched
+from torch6d._linalg import diagonal, dot, generalized_inverse, mahalanobis_squared, matvec
 from torch6d.filters import Belief
 from torch6d.lie import _se3 as se3
+from torch6d.radio._bounds import covariance_or_infinity
 
-_DECADES, _BINS_IN_DECADE = (-8, 6), 100
+# Histograms of the errors' logarithms. The horizontal one is finer, since percentiles are read off it.
+_DECADES, _BINS_IN_DECADE, _HORIZONTAL_BINS_IN_DECADE = (-8, 6), 100, 1000
+_BINS = [
+    (_DECADES[1] - _DECADES[0]) * count for count in (*[_BINS_IN_DECADE] * 2, _HORIZONTAL_BINS_IN_DECADE)
+]
 _PLANAR_AXES = [0, 1, 5]
 LOST_M, LOST_RAD = 1.0, 0.3
 
@@ -34,16 +40,75 @@ class Errors(NamedTuple):
 
     @classmethod
     def of_track(cls, track: Belief, truth: Tensor, *, planar: bool = False) -> "Errors":
-        error, covariance = se3.local(track._pose, truth), track.covariance
+        return cls.of_gaussian(track._pose, track.covariance, truth, planar=planar)
+
+    @classmethod
+    def of_gaussian(
+        cls, pose: Tensor, covariance: Tensor, truth: Tensor, *, planar: bool = False
+    ) -> "Errors":
+        error = se3.local(pose, truth)
         if planar:
             error, covariance = error[..., _PLANAR_AXES], covariance[..., _PLANAR_AXES, :][..., _PLANAR_AXES]
         nees = mahalanobis_squared(covariance, error) / error.shape[-1]
-        return cls.of_poses(track._pose, truth, nees)
+        return cls.of_poses(pose, truth, nees)
 
     @classmethod
     def of_bound(cls, covariance: Tensor) -> "Errors":
         position, rotation = diagonal(covariance).unflatten(-1, (2, 3)).sum(-1).unbind(-1)
         return cls(position, rotation, torch.ones_like(position), position.isfinite() & rotation.isfinite())
+
+
+class Scores(NamedTuple):
+    """What each run and step adds to the statistics."""
+
+    terms: Tensor  # [run, T, 4]: squared position error, squared rotation error, NEES and 1; zeros with no estimate
+    bins: Tensor  # [run, T, 3], in the three histograms laid end to end; one past the last for no entry
+
+
+def _scores(errors: Errors, offset: Tensor | None = None) -> Scores:
+    terms = torch.stack(torch.broadcast_tensors(*errors[:3], torch.ones_like(errors.nees)), -1)
+    horizontal = (
+        torch.full_like(errors.nees, torch.nan) if offset is None else dot(offset[..., :2], offset[..., :2])
+    )
+    bins, first = [], 0
+    for squared, count in zip((*errors[:2], horizontal), _BINS, strict=True):
+        place = (squared.log10() / 2 - _DECADES[0]) * (count // (_DECADES[1] - _DECADES[0]))
+        bins.append(
+            torch.where(
+                errors.defined & ~squared.isnan(), first + place.clamp(0, count - 1).floor(), sum(_BINS)
+            )
+        )
+        first += count
+    return Scores(torch.where(errors.defined[..., None], terms, 0.0), torch.stack(bins, -1).long())
+
+
+@batched(1, 2, 1)
+def _score_gaussian(pose: Tensor, covariance: Tensor, truth: Tensor) -> Scores:
+    return _scores(Errors.of_gaussian(pose, covariance, truth), pose - truth)
+
+
+def score_track(track: Belief, truth: Tensor) -> Scores:
+    return _score_gaussian(track._pose.to(truth), track.covariance.to(truth), truth)
+
+
+@batched(1, 2, 1, 0)
+def score_snapshot(pose: Tensor, information: Tensor, truth: Tensor, defined: Tensor) -> Scores:
+    error = se3.local(pose, truth)
+    return _scores(
+        Errors.of_poses(pose, truth, dot(error, matvec(information, error)) / 6, defined), pose - truth
+    )
+
+
+@batched(2)
+def score_covariance(covariance: Tensor) -> Scores:
+    """Of a bound."""
+    return _scores(Errors.of_bound(covariance))
+
+
+@batched(2)
+def score_information(information: Tensor) -> Scores:
+    """Of the bound that follows from it."""
+    return _scores(Errors.of_bound(covariance_or_infinity(*generalized_inverse(information))))
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,26 +117,31 @@ class Statistics:
 
     _sums: Tensor  # [4, T]: squared position error, squared rotation error, NEES, count
     _histograms: Tensor  # [2, bin], of the errors' logarithms
-    _lost: int
+    _lost: int | Tensor  # a tensor until the totals are fetched from their device
     runs: int
+    _horizontal: Tensor | None = None  # [bin]; totals of version 1 have none
 
     @classmethod
-    def _of(cls, errors: Errors) -> "Statistics":
-        values = torch.where(
-            errors.defined, torch.stack([*errors[:3], torch.ones_like(errors.nees)]), 0.0
-        ).cpu()
-        bins = (_DECADES[1] - _DECADES[0]) * _BINS_IN_DECADE
-        places = (values[:2, errors.defined.cpu()].log10() / 2 - _DECADES[0]) * _BINS_IN_DECADE
-        histograms = [row.clamp(0, bins - 1).long().bincount(minlength=bins) for row in places]
-        lost = (values[0, :, -1] > LOST_M**2) | (values[1, :, -1] > LOST_RAD**2)
-        return cls(values.sum(1), torch.stack(histograms), int(lost.sum()), len(errors.nees))
+    def _of(cls, scores: Scores) -> "Statistics":
+        terms, bins = scores.terms, scores.bins.flatten()
+        counts = bins.new_zeros(sum(_BINS) + 1).scatter_add_(0, bins, bins.new_ones(1).expand_as(bins))
+        lost = (terms[:, -1, 0] > LOST_M**2) | (terms[:, -1, 1] > LOST_RAD**2)
+        coarse, horizontal = counts[: 2 * _BINS[0]].view(2, -1), counts[2 * _BINS[0] : -1]
+        return cls(terms.sum(0).T, coarse, lost.sum(), len(terms), horizontal)
+
+    def _fetched(self) -> "Statistics":
+        """On the host, which waits for the device."""
+        tensors = {name: value.cpu() for name, value in vars(self).items() if isinstance(value, Tensor)}
+        return replace(self, **{**tensors, "_lost": int(self._lost)})  # type: ignore[arg-type]
 
     def __add__(self, other: "Statistics") -> "Statistics":
+        horizontal = [each._horizontal for each in (self, other) if each._horizontal is not None]
         return Statistics(
             self._sums + other._sums,
             self._histograms + other._histograms,
             self._lost + other._lost,
             self.runs + other.runs,
+            sum(horizontal[1:], horizontal[0]) if horizontal else None,
         )
 
     def _mean(self, row: int) -> float:
@@ -98,7 +168,7 @@ class Statistics:
     @property
     def lost(self) -> float:
         """The share of runs that end more than 1 m or 0.3 rad off."""
-        return self._lost / self.runs
+        return int(self._lost) / self.runs
 
     def over_time(self) -> Tensor:
         """``[3, T]``: position RMSE (m), rotation RMSE (rad) and NEES; NaN where no run has an estimate."""
@@ -110,4 +180,25 @@ class Statistics:
         levels = torch.arange(1, self._histograms.shape[1] + 1, dtype=torch.float64) / _BINS_IN_DECADE
         return 10 ** (levels + _DECADES[0]), self._histograms.cumsum(1) / self._histograms.sum(
             1, keepdim=True
+        )
+
+    @property
+    def _has_every_horizontal_error(self) -> bool:
+        return self._horizontal is not None and bool(self._horizontal.sum() == self._histograms[0].sum())
+
+    def horizontal_cdf(self) -> tuple[Tensor, Tensor]:
+        """Levels ``[bin]`` (m), and the shares of the errors in the x-y plane below them; NaN for a bound."""
+        counts = torch.zeros(_BINS[2]) if self._horizontal is None else self._horizontal
+        levels = torch.arange(1, len(counts) + 1, dtype=torch.float64) / _HORIZONTAL_BINS_IN_DECADE
+        return 10 ** (levels + _DECADES[0]), counts.cumsum(0).double() / counts.sum()
+
+    def horizontal_percentile_m(self, percent: float) -> float:
+        """The error in the x-y plane that this percentage of all steps stay within, to 0.12%; NaN for a bound."""
+        if not 0 < percent <= 100:
+            raise ValueError(f"percent must be above 0 and at most 100, got {percent!r}")
+        levels, shares = self.horizontal_cdf()
+        if shares[-1].isnan():
+            return math.nan
+        return float(levels[torch.searchsorted(shares, percent / 100)]) * 10 ** (
+            -0.5 / _HORIZONTAL_BINS_IN_DECADE
         )

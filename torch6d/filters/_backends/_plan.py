@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from torch6d._checks import broadcast_batches, checking_values
+from torch6d._engine import by_track
 from torch6d.filters._belief import Belief
 from torch6d.filters._core._charts import SCREW, Chart
 from torch6d.filters._core._step import Field, Model, States, Step
@@ -71,17 +72,16 @@ def _shape_with_time(field: Field) -> tuple[int, ...]:
     return (*field.batch_shape, 1) if not (field.is_timed and field.batch_shape) else tuple(field.batch_shape)
 
 
-def by_track(field: Field, batch: Sequence[int]) -> Tensor:
-    """Copied only if it is partly broadcast."""
-    value, (*own, steps) = field.value, _shape_with_time(field)
-    event = value.shape[value.ndim - field.event_dims :]
-    if math.prod(own) == 1 or own == list(batch):
-        return value.reshape(math.prod(own), steps, *event)
-    return (
-        value.reshape(*own, steps, *event)
-        .expand(*batch, steps, *event)
-        .reshape(math.prod(batch), steps, *event)
-    )
+def _on_device(name: str, field: Field, device: torch.device) -> Tensor:
+    """A single number may lie elsewhere, as in PyTorch; and so may what a model captures, which it moves itself."""
+    value = field.value
+    if value.device == device:
+        return value
+    layer, _, own = name.rpartition(": ")
+    if value.ndim and not own.startswith("captured "):
+        where = f"{own} of layer {layer}" if layer else own
+        raise ValueError(f"{where} is on device {value.device}, but the prior is on {device}")
+    return value.to(device)
 
 
 def make_plan(
@@ -116,5 +116,9 @@ def make_plan(
     is_pose_only = not (is_smoother or states) and all([step.model.is_pose_filter for step in steps])  # noqa: C419
     listed = tuple([(step.model, tuple(step.fields)) for step in steps])
     recipe = Recipe(is_smoother, is_pose_only, belief.joint_covariance.dtype, tuple(own), listed)
-    tensors = {name: by_track(field, full[:-1]) for name, field in fields.items()}
+    device = belief.joint_covariance.device
+    tensors = {
+        name: by_track(_on_device(name, field, device), _shape_with_time(field), field.event_dims, full[:-1])
+        for name, field in fields.items()
+    }
     return Plan(recipe, states, tensors, settings, math.prod(full[:-1]), full[-1]), full

@@ -1,15 +1,13 @@
 """No GPU has run the kernels, so each is compared with PyTorch at its first use on a device."""
 
-import warnings
 from collections.abc import Callable
-from contextlib import nullcontext
-from functools import partial
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from torch6d._engine import build_apart, is_by_thread, one_track_a_thread
+from torch6d import _engine as engine
+from torch6d._linalg import full_precision
 from torch6d.filters._backends._plan import Plan
 from torch6d.filters._backends._programs import kernel_for
 from torch6d.filters._backends._replay import replay, replay_backward
@@ -17,20 +15,22 @@ from torch6d.filters._backends._replay import replay, replay_backward
 _TRACKS, _STEPS = 40, 3  # more tracks than one block of threads holds
 # Of the largest value. A wrong kernel misses by far more than rounding does.
 _TOLERANCES = {torch.float64: 1e-5, torch.float32: 2e-2}
+# An iteration stops when its step is as small as rounding, so rounding decides these.
+_UNSTEADY = ("fault", "iterations", "converged")
 _findings: dict[Any, str | None] = {}
 
 
 def apart(function: Callable[..., Any], plan: Plan, *arguments: Any) -> Any:
     """Run outside the caller's autograd and compiler modes, but on its stream."""
-    like = plan.tensors[plan.recipe.fields[0]]
-    stream = torch.cuda.current_stream(like.device) if like.is_cuda else None
+    return engine.apart(_device(plan), lambda: function(_detached(plan), *arguments))
 
-    def run() -> Any:
-        with torch.cuda.stream(stream) if stream else nullcontext(), one_track_a_thread(), torch.no_grad():
-            tensors = {name: value.detach().clone() for name, value in plan.tensors.items()}
-            return function(plan._replace(tensors=tensors), *arguments)
 
-    return build_apart(run)
+def _device(plan: Plan) -> torch.device:
+    return plan.tensors[plan.recipe.fields[0]].device
+
+
+def _detached(plan: Plan) -> Plan:
+    return plan._replace(tensors={name: value.detach().clone() for name, value in plan.tensors.items()})
 
 
 def _compare(name: str, found: Tensor, expected: Tensor, tolerance: float) -> None:
@@ -40,6 +40,7 @@ def _compare(name: str, found: Tensor, expected: Tensor, tolerance: float) -> No
         raise ValueError(f"its {name} differs from the reference")
 
 
+@full_precision
 def _check(plan: Plan, backward: bool) -> None:
     if plan.recipe.is_smoother:  # its first steps alone must end as a track does
         is_last = torch.arange(plan.steps, device=plan.tensors["cut"].device) == plan.steps - 1
@@ -47,7 +48,7 @@ def _check(plan: Plan, backward: bool) -> None:
     kernel, tolerance, expected = kernel_for(plan.recipe), _TOLERANCES[plan.recipe.dtype], replay(plan)
     call = plan.tensors, {**plan.settings, "keeps beliefs": 1}, plan.tracks, plan.steps
     found, saved = kernel.forward(*call, save=backward)
-    del expected["fault"]
+    expected = {name: value for name, value in expected.items() if not name.endswith(_UNSTEADY)}
     for name, value in expected.items():
         _compare(name, found[name], value, tolerance)
     if saved is not None:
@@ -64,15 +65,13 @@ def _check(plan: Plan, backward: bool) -> None:
 
 def distrust(plan: Plan, backward: bool) -> str | None:
     """Why the plan's kernel cannot be used on its device, if so. Only the first call waits for the device."""
-    device = plan.tensors[plan.recipe.fields[0]].device
-    if not is_by_thread(device) or plan.tracks == 0:
+    device = _device(plan)
+    if not engine.is_by_thread(device) or plan.tracks == 0:
         return None
-    key = plan.recipe, device, backward
-    if key not in _findings:
-        try:
-            apart(partial(_check, backward=backward), plan.part(slice(_TRACKS), slice(_STEPS)))
-            _findings[key] = None
-        except Exception as error:  # whatever a driver or compiler raises
-            _findings[key] = f"the kernel failed its check on {device}: {error}"
-            warnings.warn(f"{_findings[key]}; using the reference back end", RuntimeWarning, stacklevel=2)
-    return _findings[key]
+    return engine.first_use(
+        _findings,
+        (plan.recipe, device, backward),
+        device,
+        lambda: _check(_detached(plan.part(slice(_TRACKS), slice(_STEPS))), backward),
+        "the reference back end",
+    )

@@ -7,7 +7,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import avg_pool1d
 
-from torch6d.filters._backends._plan import Plan, Recipe, by_track
+from torch6d._engine import by_track
+from torch6d.filters._backends._plan import Plan, Recipe
 from torch6d.filters._belief import Belief
 from torch6d.filters._core._step import Field
 from torch6d.filters._reflections._choices import Noted, drift_variances
@@ -39,9 +40,8 @@ class Followed(NamedTuple):
 def _pieces(problem: Problem, lineages: dict[str, Tensor]) -> Iterator[Plan]:
     """Each starts with the last one's last step, which the smoother needs in both."""
     plan, batch = problem.plan, problem.shape[:-1]
-    chosen = {
-        name: by_track(Field(value, int(name != "manoeuvres")), batch) for name, value in lineages.items()
-    }
+    fields = {name: Field(value, int(name != "manoeuvres")) for name, value in lineages.items()}
+    chosen = {name: by_track(f.value, f.batch_shape, f.event_dims, batch) for name, f in fields.items()}
     length = max(2, _MOST_NUMBERS // (plan.tracks * int(plan.settings["size"]) ** 2))
     for start in range(0, max(plan.steps - 1, 1), length - 1):
         steps = slice(start, start + length)
