@@ -1,4 +1,4 @@
-"""``python -m benchmarks.release``: this checkout beside the last release. It needs git, and Numba for the release."""
+"""``python -m benchmarks.release``: this checkout beside the releases. It needs git, and Numba for the first."""
 
 import json
 import os
@@ -6,6 +6,7 @@ import subprocess
 import sys
 import tempfile
 import time
+from collections.abc import Mapping, Sequence
 from contextlib import ExitStack
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -13,7 +14,7 @@ from typing import Any, NamedTuple
 import click
 import numpy as np
 
-RELEASE = "a650863"
+FIRST_RELEASE, LAST_RELEASE = "a650863", "242b850"
 ROOT = Path(__file__).resolve().parent.parent
 _BUDGET_S, _LEAST_ROUNDS = 8.0, 3
 
@@ -86,6 +87,30 @@ def _track(folder: Path, *options: str) -> list[str]:
     return ["track", str(folder / "paths.csv"), *files, "--smooth", *options]
 
 
+def unpack(release: str, out: Path) -> Path:
+    """The folder that holds that release's package."""
+    folder = (out / release).resolve()
+    folder.mkdir(parents=True, exist_ok=True)
+    archive = subprocess.run(
+        ["git", "archive", release, "torch6d"], cwd=ROOT, capture_output=True, check=True
+    )
+    subprocess.run(["tar", "-x", "-C", folder], input=archive.stdout, check=True)
+    return folder
+
+
+def run_races(rows: Mapping[str, Sequence[Contestant]], only: str) -> dict[str, Any]:
+    """Print and give the results of the rows whose names hold ``only``."""
+    results = {}
+    for name, (ours, other) in rows.items():
+        if only in name:
+            found = results[name] = race(ours, other, 1e-2 if "float32" in name else 1e-6)
+            times = f"{found['ms']:8.1f} ms beside {found['other_ms']:8.1f}"
+            print(
+                f"{name:56} {found['ratio']:6.2f}×  {times}   process {found['peak_mb']:5.0f} MB", flush=True
+            )
+    return results
+
+
 @click.command()
 @click.option(
     "--data", type=click.Path(exists=True, path_type=Path), required=True, help="Holds vehicle-1 and uwb."
@@ -93,13 +118,8 @@ def _track(folder: Path, *options: str) -> list[str]:
 @click.option("--only", default="", help="Only the rows whose names hold this.")
 @click.option("--out", type=click.Path(path_type=Path), default=Path("results/benchmarks"))
 def main(data: Path, only: str, out: Path) -> None:
-    """Ratios are the other's time over ours."""
-    release = (out / "release").resolve()
-    release.mkdir(parents=True, exist_ok=True)
-    archive = subprocess.run(
-        ["git", "archive", RELEASE, "torch6d"], cwd=ROOT, capture_output=True, check=True
-    )
-    subprocess.run(["tar", "-x", "-C", release], input=archive.stdout, check=True)
+    """The trackers beside the first release, whose kernels were written by hand. Ratios are its time over ours."""
+    release = unpack(FIRST_RELEASE, out)
 
     def beside_release(work: str, **options: Any) -> tuple[Contestant, Contestant]:
         return Contestant(ROOT, work, options), Contestant(release, work, options)
@@ -132,14 +152,7 @@ def main(data: Path, only: str, out: Path) -> None:
         "online steps": beside_release("online"),
         "ICRB": beside_release("icrb"),
     }
-    results: dict[str, Any] = {}
-    for name, (ours, other) in rows.items():
-        if only in name:
-            found = results[name] = race(ours, other, 1e-2 if "float32" in name else 1e-6)
-            times = f"{found['ms']:8.1f} ms beside {found['other_ms']:8.1f}"
-            print(
-                f"{name:56} {found['ratio']:6.2f}×  {times}   process {found['peak_mb']:5.0f} MB", flush=True
-            )
+    results = run_races(rows, only)
     if only in "compiling":
         first, later = compile_seconds(_track(data / "vehicle-1"), _track(data / "uwb", "--planar"))
         results["compiling"] = {"run": compile_seconds(["run"])[0], "track": first, "a later file": later}

@@ -79,6 +79,26 @@ def icrb() -> Work:
     return bound.prepare(10_000, 100, False)
 
 
+def study(source: str, runs: int, threads: int, scenario: str | None = None, **options: Any) -> Work:
+    """By default the paper's experiment."""
+    torch.set_num_threads(threads)
+    chosen = t6.simulation.load_scenario(scenario) if scenario else t6.simulation.Scenario.paper()
+
+    def work() -> list[float]:
+        found = t6.simulation.run_study(chosen, runs, source=source, **options)
+        return [each.position_rmse_m for each in found.estimators.values()]
+
+    return work
+
+
+def snapshots(count: int, threads: int) -> Work:
+    torch.set_num_threads(threads)
+    scenario = t6.simulation.Scenario.paper()
+    runs = t6.simulation.simulate(scenario, count // 100, source="channel")
+    estimator, measured = t6.SnapshotEstimator(scenario.scene.anchor_poses), runs.measurements[:, :100]
+    return lambda: estimator(measured).chi_square
+
+
 def serve(name: str, options: dict[str, Any]) -> None:
     torch.manual_seed(0)
     work = globals()[name](**options)

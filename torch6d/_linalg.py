@@ -142,8 +142,7 @@ def inverse(matrix: Tensor) -> Tensor:
     return inverse_from_factor(cholesky(matrix))
 
 
-def solve_positive(matrix: Tensor, vector: Tensor) -> Tensor:
-    factor = cholesky(matrix)
+def solve_with_factor(factor: Tensor, vector: Tensor) -> Tensor:
     return torch.linalg.solve_triangular(factor.mT, whiten(factor, vector[..., None]), upper=True)[..., 0]
 
 

@@ -55,6 +55,8 @@ class Node:
     def __sub__(self, other: Scalar) -> Scalar:
         if not isinstance(other, Node) or other.op == "neg":
             return self + -other
+        if other.op == "detach" and other.args[0] is self:  # zero, with a gradient
+            return self.graph.node("tangent", self)
         return 0.0 if other is self else self.graph.node("sub", self, other)
 
     def __rsub__(self, other: float) -> Scalar:
@@ -168,9 +170,16 @@ def ancestors(outputs: Iterable[Scalar], *, differentiable: bool = False) -> lis
 def substitute(outputs: Sequence[Scalar], values: Mapping[Node, Scalar]) -> list[Scalar]:
     changed = dict(values)
     for node in ancestors(outputs):
-        if any(isinstance(arg, Node) and arg in changed for arg in node.args):
+        if node not in values and any(isinstance(arg, Node) and arg in changed for arg in node.args):
             changed[node] = apply(node.op, *[changed.get(arg, arg) for arg in node.args])
     return [changed.get(output, output) for output in outputs]
+
+
+def values_of(outputs: Iterable[Scalar]) -> list[Scalar]:
+    """The same values, without the work that serves only their gradients."""
+    outputs = list(outputs)
+    zeros = {node: 0.0 for node in ancestors(outputs) if node.op == "tangent"}
+    return substitute(outputs, zeros) if zeros else outputs
 
 
 def _argument_guards(node: Node, guard: Guard) -> Sequence[Guard]:
@@ -195,6 +204,7 @@ _SHARES: dict[str, Callable[..., Sequence[Scalar]]] = {
     "sub": lambda g, y, a, b: (g, -g),
     "mul": lambda g, y, a, b: (g * b, g * a),
     "neg": lambda g, y, a: (-g,),
+    "tangent": lambda g, y, a: (g,),
     "reciprocal": lambda g, y, a: (-(g * y) * y,),
     "sqrt": lambda g, y, a: (divide(0.5 * g, y),),
     "abs": lambda g, y, a: (select(apply("less", a, 0), -g, select(apply("less", 0, a), g, 0.0)),),

@@ -23,13 +23,15 @@ class RandomStream:
         skipped: that of an int64 array ``[]``, how many outputs lie before this step's first.
     """
 
+    CHOICES = 4096
+
     def __init__(self, program: Program, seeds: str, skipped: str) -> None:
         self._program, self._state = program, program.new(_STATE_CELLS)
         body = f"{_generator()}\nPcg::seek(seeds, skipped, track, tracks, step, state);"
         program.native(body, {"seeds": seeds, "skipped": skipped}, state=self._state)
 
     def choose(self, table: str, first: Index | int, count: Index, target: Rows) -> None:
-        """Fill ``target`` with ``count`` rows of a float64 array ``[2ⁿ, 2]``, each picked by a quarter's low bits.
+        """Fill ``target`` with ``count`` rows of a float64 array ``[CHOICES, 2]``, each picked by a quarter's low bits.
 
         ``first`` is how many quarters this step has used so far.
         """

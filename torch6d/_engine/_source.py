@@ -89,7 +89,7 @@ class Writer:
         statements, writes = list(_walk([*program.start, *program.step])), Counter[Any]()
         for statement, repeated in statements:
             writes.update(dict.fromkeys([view.buffer for view, _, _ in _targets(statement)], 1 + repeated))
-        self._taped = {buffer for buffer in program.buffers if writes[buffer] > 1 or buffer.carried}
+        self._rewritten = {buffer for buffer in program.buffers if writes[buffer] > 1 or buffer.carried}
         self._reads = Counter(s.array for s, _ in statements if isinstance(s, Transfer) and s.is_read)
         # For each buffer, a bit for each input whose gradient passes through it.
         self._reach: dict[Any, int] = dict.fromkeys(program.buffers, 0)
@@ -108,6 +108,13 @@ class Writer:
             if isinstance(statement, Transfer)
             else 0
         )
+
+    @cached_property
+    def _taped(self) -> set[Buffer]:
+        """The buffers whose earlier values the backward pass needs again."""
+        calls = [s for s, _ in _walk([*self.program.start, *self.program.step]) if isinstance(s, Call)]
+        loaded = {views[pointer].buffer for stage, views in calls for pointer in stage.loaded(backward=True)}
+        return {buffer for buffer in self._rewritten if buffer.carried or buffer in loaded}
 
     @cached_property
     def _needless(self) -> set[int]:
@@ -133,7 +140,7 @@ class Writer:
         """
         is_outermost = any(move is statement for statement in self.program.step)
         is_alone = move.is_read and self._reads[move.array] == 1 and move.first == 0
-        return is_alone and is_outermost and move.cells.buffer not in self._taped
+        return is_alone and is_outermost and move.cells.buffer not in self._rewritten
 
     def tape_size(self, body: Sequence[Any], sizes: Sizes) -> int:
         """The most cells that these statements can put on the tape."""

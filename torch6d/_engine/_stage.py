@@ -9,7 +9,7 @@ from collections import Counter
 from collections.abc import Mapping, Sequence
 from functools import cached_property
 
-from torch6d._engine._graph import MASKS, Graph, Guard, Node, Scalar, ancestors, gradient, guards
+from torch6d._engine._graph import MASKS, Graph, Guard, Node, Scalar, ancestors, gradient, guards, values_of
 
 Cell = tuple[int, int]  # which pointer, and how far from it
 
@@ -120,19 +120,18 @@ class Stage:
 
     @cached_property
     def forward(self) -> str:
-        stores = [
-            f"p{pointer}[{offset}].v = {_name(value)};" for (pointer, offset), value in self.stores.items()
-        ]
-        return "\n".join(_Printer(list(self.stores.values())).lines + stores)
+        values = values_of(self.stores.values())
+        stores = [f"p{p}[{k}].v = {_name(value)};" for (p, k), value in zip(self.stores, values, strict=True)]
+        return "\n".join(_Printer(values).lines + stores)
 
     @cached_property
     def _gradients(self) -> tuple[list[Node], list[Scalar]]:
         seeds = [self._graph.node("seed", *cell) for cell in self.stores]
-        return seeds, gradient(list(self.stores.values()), seeds, self._loads)
+        return seeds, values_of(gradient(list(self.stores.values()), seeds, self._loads))
 
     def loaded(self, *, backward: bool) -> set[int]:
         """The pointers whose cells' values a pass needs."""
-        results = self._gradients[1] if backward else self.stores.values()
+        results = self._gradients[1] if backward else values_of(self.stores.values())
         return {node.args[0] for node in ancestors(results) if node.op == "load"}
 
     @cached_property

@@ -43,26 +43,33 @@ static void seek(const whole* seeds, const whole* skipped, whole track, whole tr
     }
 }
 
+// Each quarter of the output becomes the distance in bytes to one of 4,096 pairs.
 INLINE void advance(cell* state) {
     _Pragma("unroll") for (int i = 0; i < LANES; ++i) {
         const wide now = plus(times({WORD(0, i), WORD(1, i)}, multiplier()), {WORD(2, i), WORD(3, i)});
         const word folded = now.high ^ now.low, turn = now.high >> 58;
-        WORD(0, i) = now.high, WORD(1, i) = now.low, WORD(4, i) = folded >> turn | folded << (-turn & 63);
+        WORD(0, i) = now.high, WORD(1, i) = now.low;
+        WORD(4, i) = ((folded >> turn | folded << (-turn & 63)) & 0x0FFF0FFF0FFF0FFFull) << 4;
     }
 }
 
 static void choose(const whole* choices, whole first, whole count, cell* state, cell* target) {
-    const double* pairs = (const double*)choices[0];
-    const word last = choices[4] / 2 - 1;
+    const char* pairs = (const char*)choices[0];
     ROLLED for (whole k = 0; k < count; ++k) {
         const int quarter = (first + k) & 3;
         if (quarter == 0) advance(state);
-        real a, b;
-        _Pragma("unroll") for (int i = 0; i < LANES; ++i) {
-            const double* pair = pairs + 2 * (WORD(4, i) >> 16 * quarter & last);
-            LANE(a, i) = pair[0], LANE(b, i) = pair[1];
-        }
-        target[2 * k].v = a, target[2 * k + 1].v = b;
+#if LANES == 8  // a pair comes in one load, and shuffles part it
+        typedef unsigned short __attribute__((may_alias)) distance;
+        typedef double pair __attribute__((vector_size(16), aligned(8)));
+#define PICKED(lane) (*(const pair*)(pairs + ((const distance*)&WORD(4, lane))[quarter]))
+#define TWO(i, j) SHUFFLE(PICKED(i), PICKED(j), 0, 1, 2, 3)
+        const real even = SHUFFLE(TWO(0, 2), TWO(4, 6), SERIES(0, 1)), odd = SHUFFLE(TWO(1, 3), TWO(5, 7), SERIES(0, 1));
+        target[2 * k].v = SHUFFLE(even, odd, 0, 8, 2, 10, 4, 12, 6, 14);
+        target[2 * k + 1].v = SHUFFLE(even, odd, 1, 9, 3, 11, 5, 13, 7, 15);
+#else
+        const double* picked = (const double*)(pairs + (WORD(4, 0) >> 16 * quarter & 0xFFFF));
+        target[2 * k].v = picked[0], target[2 * k + 1].v = picked[1];
+#endif
     }
 }
 

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torch6d._linalg import block_scale, dot, eye, join, matvec, mirror, outer, solve_positive
+from torch6d._linalg import block_scale, cholesky, dot, eye, join, matvec, mirror, outer, solve_with_factor
 from torch6d._record import pad_right
 from torch6d.lie import _se3 as se3
 from torch6d.radio._residuals import path_residual, predict_path
@@ -73,7 +73,9 @@ def normal_terms(
 def propose(point: Point, normal: Normal, damping: Tensor, free: Tensor) -> tuple[Point, Tensor]:
     """A damped step along the axes that are ``free`` ``[..., 7]``, and the decrease that it predicts."""
     right = normal.right * free
-    step = solve_positive(damped(mirror(normal.hessian * outer(free, free)), damping, _BLOCKS), right)
+    step = solve_with_factor(
+        cholesky(damped(mirror(normal.hessian * outer(free, free)), damping, _BLOCKS)), right
+    )
     return point.moved(step), dot(step, right)
 
 

@@ -93,8 +93,15 @@ def left_jacobian(twist: Tensor) -> Tensor:
 
 
 def left_jacobian_inverse(twist: Tensor) -> Tensor:
-    block = so3.left_jacobian_inverse(twist[..., 3:])
-    return _triangular(block, -block @ _jacobian_blocks(twist)[1] @ block)
+    """The coupling block is the derivative of SO(3)'s ``I − Φ/2 + c·Φ²`` along the translation."""
+    rho, phi = twist[..., :3], twist[..., 3:]
+    squared = dot(phi, phi)[..., None, None]
+    c, small = so3.inverse_jacobian_factor(squared), squared < 0.01
+    series = 1 / 360 + squared * (1 / 7560 + squared * (1 / 201600 + squared / 5987520))
+    slope = torch.where(small, series, (0.25 - 3 * c) / torch.where(small, 1.0, squared) + c * c)  # 2 dc/dθ²
+    skew, mixed, along = so3.hat(phi), outer(rho, phi), dot(phi, rho)[..., None, None]
+    coupling = c * (mixed + mixed.mT - 2 * along * eye(3, twist)) + slope * along * (skew @ skew)
+    return _triangular(so3.left_jacobian_inverse(phi), coupling - so3.hat(rho) / 2)
 
 
 def right_jacobian(twist: Tensor) -> Tensor:

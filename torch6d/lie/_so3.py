@@ -99,10 +99,18 @@ def left_jacobian(rotation_vector: Tensor) -> Tensor:
     return f1 * eye(3, f1) + f2 * hat(rotation_vector) + f3 * outer(rotation_vector, rotation_vector)
 
 
+def inverse_jacobian_factor(angle_squared: Tensor) -> Tensor:
+    """``(1 − θ/2 · cot θ/2) / θ²``."""
+    _, _, f2, f3, f4, _ = trig_series(angle_squared)
+    return (f3 - 2 * f4) / (2 * f2)
+
+
 def left_jacobian_inverse(rotation_vector: Tensor) -> Tensor:
-    _, _, f2, f3, f4, _ = trig_series(dot(rotation_vector, rotation_vector)[..., None, None])
-    skew = hat(rotation_vector)
-    return eye(3, skew) - skew / 2 + (f3 - 2 * f4) / (2 * f2) * (skew @ skew)
+    skew, factor = (
+        hat(rotation_vector),
+        inverse_jacobian_factor(dot(rotation_vector, rotation_vector)[..., None, None]),
+    )
+    return eye(3, skew) - skew / 2 + factor * (skew @ skew)
 
 
 def from_euler(yaw_pitch_roll: Tensor) -> Tensor:

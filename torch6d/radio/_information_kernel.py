@@ -1,6 +1,7 @@
 """The channel information in one pass over the beams, which are either given or drawn as they are used."""
 
 import math
+from collections.abc import Callable
 from dataclasses import replace
 from functools import cache
 from typing import NamedTuple
@@ -8,16 +9,17 @@ from typing import NamedTuple
 import numpy as np
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
-from torch6d._engine import Program, RandomStream, Routine, View, upload
+from torch6d._engine import Index, Program, RandomStream, Routine, View, upload
 from torch6d._linalg import block_diagonal, dot, mirror
-from torch6d.radio._beams import Beams, element_counts
+from torch6d.radio._beams import Beams
 from torch6d.radio._scene import Scene
 
 # A drawn weight has one of this many phases. Looking them up is several times faster than taking sines, and as random.
-PHASE_LEVELS = 4096
+PHASE_LEVELS = RandomStream.CHOICES
 _ENDS = "anchor", "device"
-# Elements are added up in blocks, so that the sums stay in registers.
+# Elements, or pairs of them, are added up in blocks, so that the sums stay in registers.
 _BLOCK = 8
 
 
@@ -58,6 +60,21 @@ def _add_elements(factors: Tensor, weights: Tensor, responses: Tensor, elements:
     return factors
 
 
+def _add_pairs(
+    factors: Tensor, weights: Tensor, opposite: Tensor, responses: Tensor, elements: Tensor
+) -> Tensor:
+    """The same for elements at ``±p`` in the y-z plane, whose responses are conjugates. It is half the work."""
+    for own, other, (cosine, sine), element in zip(
+        weights, opposite.flip(0), responses, elements, strict=True
+    ):
+        even, odd = own + other, own - other
+        turned = [torch.stack([-part[1], part[0]]) for part in (even, odd)]
+        slope = cosine * odd + sine * turned[0]
+        response = factors[0] + cosine * even + sine * turned[1]
+        factors = torch.stack([response, factors[1], *(factors[2:] + element[1:3, None] * slope)])
+    return factors
+
+
 def _add_transmission(sums: tuple[Tensor, Tensor], sent: Tensor, heard: Tensor) -> tuple[Tensor, Tensor]:
     rows = _link_rows(sent, heard)
     return sums[0] + dot(rows[0], rows[0]), sums[1] + _times(rows[1:], rows[0] * rows.new_tensor([1, -1]))
@@ -77,37 +94,51 @@ def _information(energy: Tensor, gram: Tensor, weight: Tensor, phase_variance: T
     return weight * block_diagonal([(energy * phase_variance)[None, None], gram])
 
 
-def _describe(p: Program, is_drawn: bool) -> None:
+def _array_factors(
+    p: Program, end: str, link: Index, direction: View, stream: RandomStream | None, in_pairs: bool
+) -> Callable[[Index], View]:
+    """Each transmission's response at one end, and its gradient."""
+    count, size, blocks = p.size("transmissions"), p.size(end), p.size(f"{end} blocks")
+    elements, responses, factors = p.rows(blocks, _BLOCK, 4), p.rows(blocks, _BLOCK, 2), p.rows(count, 4, 2)
+    weights = p.rows(size + _BLOCK, 2)
+    p.read(f"{end} elements", elements, link * p.size(f"{end} elements differ"))
+    with p.loop(blocks * _BLOCK) as n:
+        p.call(_response, elements.block(n * 4, (4,)), direction, into=responses.block(n * 2, (2,)))
+    with p.loop(count) as g:
+        if stream:
+            stream.choose("phasors", (link * count + g) * size, size, weights)
+        else:
+            p.read(
+                f"{end} weights",
+                replace(weights, count=size),
+                link * p.size(f"{end} weights differ") * count + g,
+            )
+        p.copy(0.0, factors[g])
+        with p.loop(blocks) as n:
+            starts = [n * _BLOCK, size - (n + 1) * _BLOCK][: 1 + in_pairs]
+            given = *[weights.block(start * 2, (_BLOCK, 2)) for start in starts], responses[n], elements[n]
+            p.update(factors[g], _add_pairs if in_pairs else _add_elements, *given)
+    return lambda g: factors[g].keeping(np.array([True, not in_pairs, True, True])[:, None])
+
+
+def _describe(p: Program, is_drawn: bool, *in_pairs: bool) -> None:
     links, count = p.size("links"), p.size("transmissions")
-    streams = {end: RandomStream(p, f"{end} seeds", f"{end} skipped") for end in _ENDS if is_drawn}
+    streams = [RandomStream(p, f"{end} seeds", f"{end} skipped") if is_drawn else None for end in _ENDS]
     energies, information = p.rows(links), p.rows(links, 7, 7)
-    sent, heard = factors = [p.rows(count, 4, 2) for _ in _ENDS]
     with p.loop(links) as link:
         parameters = p.read("parameters", p.new(7), link)
-        for end, direction, result in zip(_ENDS, (parameters[1:4], parameters[4:]), factors, strict=True):
-            size, blocks = p.size(end), p.size(f"{end} blocks")
-            elements, responses, weights = (p.rows(blocks, _BLOCK, width) for width in (4, 2, 2))
-            p.read(f"{end} elements", elements, link * p.size(f"{end} elements differ"))
-            with p.loop(blocks * _BLOCK) as n:
-                p.call(_response, elements.block(n * 4, (4,)), direction, into=responses.block(n * 2, (2,)))
-            with p.loop(count) as g:
-                if is_drawn:
-                    streams[end].choose("phasors", (link * count + g) * size, size, weights)
-                else:
-                    beam = link * p.size(f"{end} weights differ") * count + g
-                    p.read(f"{end} weights", replace(weights, count=size, shape=(2,)), beam)
-                p.copy(0.0, result[g])
-                with p.loop(blocks) as n:
-                    p.update(result[g], _add_elements, weights[n], responses[n], elements[n])
-
+        sent, heard = (
+            _array_factors(p, end, link, *rest)
+            for end, *rest in zip(_ENDS, (parameters[1:4], parameters[4:]), streams, in_pairs, strict=True)
+        )
         sums: tuple[View, View] = p.variable((p.constant(0.0), p.constant(torch.zeros(6, 2))))
         with p.loop(count) as g:
-            p.update(sums, _add_transmission, sent[g], heard[g])
+            p.update(sums, _add_transmission, sent(g), heard(g))
         share = p.call(lambda energy, overlap: overlap / torch.where(energy > 0, energy, 1.0), *sums)
         gram = p.rows(21).symmetric(6)
         p.copy(0.0, gram)
         with p.loop(count) as g:
-            p.update(gram, _add_free_slopes, sent[g], heard[g], share)
+            p.update(gram, _add_free_slopes, sent(g), heard(g), share)
         weight, variance = p.read("weight", p.new(), link), p.number("phase variance")
         p.call(_information, sums[0], gram, weight, variance, into=information[link])
         p.copy(sums[0], energies[link])
@@ -116,6 +147,27 @@ def _describe(p: Program, is_drawn: bool) -> None:
 
 
 _routine = Routine("the channel information", _describe)
+
+
+def _is_in_pairs(layouts: list[Tensor]) -> bool:
+    """Whether it is one array in the y-z plane whose elements, read backwards, are their own opposites."""
+    (layout, *others) = layouts
+    if others or not layout.is_cpu or len(layout) < _BLOCK:  # values on a GPU are not worth waiting for
+        return False
+    return torch.equal(layout, -layout.flip(0)) and not layout[:, 0].any()
+
+
+def _elements(layouts: list[Tensor], wavelength: float, is_drawn: bool, in_pairs: bool) -> Tensor:
+    """``[layout, element, 4]`` in whole blocks: a position in radians of phase, and the factor on its weight."""
+    rows = []
+    for layout in layouts:
+        size = len(layout)
+        row = pad(layout * (2 * math.pi / wavelength), (0, 1), value=size**-0.5 if is_drawn else 1.0)
+        if in_pairs and size % 2:
+            row[size // 2, 3] /= 2  # it is paired with itself
+        rows.append(row[: -(-size // 2)] if in_pairs else row)
+    length = -(-max(map(len, rows)) // _BLOCK) * _BLOCK
+    return torch.stack([pad(row, (0, 0, 0, length - len(row))) for row in rows])
 
 
 class BeamKernel:
@@ -129,18 +181,19 @@ class BeamKernel:
         weight: Tensor,
         phase_variance: float,
     ) -> None:
-        links, self._is_drawn = parameters.shape[-2], isinstance(beams, BeamSeeds)
-        count = scene.transmissions if isinstance(beams, BeamSeeds) else beams.precoders.shape[-2]
+        links, is_drawn = parameters.shape[-2], isinstance(beams, BeamSeeds)
+        count = scene.transmissions if is_drawn else beams.precoders.shape[-2]
         self._inputs = {"parameters": (parameters, 2), "weight": (weight, 1)}
         self._settings = {"links": links, "transmissions": count, "phase variance": phase_variance}
-        layouts = scene._layouts, [scene.device_elements]
-        for end, layout, size, own in zip(
-            _ENDS, layouts, element_counts(scene), (beams.precoders, beams.combiners), strict=True
-        ):
-            blocks = -(-size // _BLOCK)
-            elements = self._elements(layout, scene.wavelength, blocks * _BLOCK)
-            self._inputs[f"{end} elements"] = upload(elements.to(parameters.dtype), parameters.device), 3
-            self._settings |= {end: size, f"{end} blocks": blocks, f"{end} elements differ": len(layout) > 1}
+        self._variant = [is_drawn]
+        ends = _ENDS, (scene._layouts, [scene.device_elements]), (beams.precoders, beams.combiners)
+        for end, layouts, own in zip(*ends, strict=True):
+            size, in_pairs = max(map(len, layouts)), _is_in_pairs(layouts)
+            elements = _elements(layouts, scene.wavelength, is_drawn, in_pairs).to(parameters.dtype)
+            self._variant.append(in_pairs)
+            self._inputs[f"{end} elements"] = upload(elements, parameters.device), 3
+            self._settings |= {end: size, f"{end} blocks": elements.shape[1] // _BLOCK}
+            self._settings[f"{end} elements differ"] = len(layouts) > 1
             if isinstance(beams, BeamSeeds):
                 skipped = beams.step * outputs_in_step(links, count, size)
                 self._inputs |= {f"{end} seeds": (own, 1), f"{end} skipped": (skipped, 0)}
@@ -149,19 +202,10 @@ class BeamKernel:
                 self._inputs[f"{end} weights"] = torch.view_as_real(own.resolve_conj()), 4
                 self._settings[f"{end} weights differ"] = own.shape[-3] > 1
 
-    def _elements(self, layouts: list[Tensor], wavelength: float, size: int) -> Tensor:
-        """``[layout, size, 4]``: a position in radians of phase, and the factor on a weight, which is 0 for padding."""
-        rows = []
-        for layout in layouts:
-            factor = len(layout) ** -0.5 if self._is_drawn else 1.0
-            row = torch.nn.functional.pad(layout * (2 * math.pi / wavelength), (0, 1), value=factor)
-            rows.append(torch.nn.functional.pad(row, (0, 0, 0, size - len(layout))))
-        return torch.stack(rows)
-
     def runs_in_place(self) -> bool:
-        return _routine.runs_in_place(self._inputs, self._settings, self._is_drawn)
+        return _routine.runs_in_place(self._inputs, self._settings, *self._variant)
 
     def __call__(self) -> tuple[Tensor, Tensor]:
         """The information ``[..., link, 7, 7]``, and the energy ``[..., link]`` of the beams' responses."""
-        found = _routine(self._inputs, self._settings, self._is_drawn)
+        found = _routine(self._inputs, self._settings, *self._variant)
         return found["information"], found["energy"]

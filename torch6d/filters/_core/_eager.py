@@ -1,7 +1,7 @@
 """The core in PyTorch."""
 
 from collections.abc import Callable, Mapping
-from typing import Any
+from typing import Any, ClassVar
 
 import torch
 from torch import Tensor, nn
@@ -19,6 +19,8 @@ from torch6d.lie import _se3 as se3
 
 class EagerCore:
     """Runs a step. Its results are ``belief``, ``diagnostics`` for an update, and ``jacobian`` for a prediction."""
+
+    has_second_derivatives: ClassVar[bool] = True
 
     def __init__(self, step: Step, belief: Belief) -> None:
         self.batch = broadcast_batches(
@@ -81,8 +83,8 @@ class EagerCore:
         with substituting(function.captured, given):
             return function.over(self.batch, *arguments, fields)  # type: ignore[call-arg]
 
-    def iterate(self, body: Callable[[Any], Any], state: Any, most: str) -> Any:
-        for _ in range(int(self.settings[most])):
+    def iterate(self, body: Callable[[Any], Any], state: Any, most: str, *, done: int = 0) -> Any:
+        for _ in range(done, int(self.settings[most])):
             state = body(state)
             if can_stop_early(state.done):
                 break

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Collection
 from contextlib import nullcontext
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 import torch
@@ -31,6 +31,8 @@ class KernelCore:
         fault: the cell that checks write to, if there are any.
         cross: the smoother's ``F·P``, which a prediction then carries along.
     """
+
+    has_second_derivatives: ClassVar[bool] = False
 
     def __init__(
         self,
@@ -93,9 +95,9 @@ class KernelCore:
         fields = [self.read(name, *shape) for name, shape in (*function.shapes, *captured)]
         return self.program.call(function.tape, *arguments, *fields)
 
-    def iterate(self, body: Callable[[Any], Any], state: Any, most: str) -> Any:
+    def iterate(self, body: Callable[[Any], Any], state: Any, most: str, *, done: int = 0) -> Any:
         state = self.program.variable(state)
-        with self.program.loop(self.size(most), until=state.done):
+        with self.program.loop(self.size(most), start=done, until=state.done):
             self.program.copy(body(state), state)
         return state
 

@@ -16,6 +16,9 @@ States = tuple[tuple[str, int], ...]  # extra states' names and sizes
 class Core(Protocol):
     """A belief that a model changes, and the fields and settings of the model's step."""
 
+    # A kernel has only first derivatives, and so may take a short cut to them.
+    has_second_derivatives: ClassVar[bool]
+
     @property
     def pose(self) -> Value: ...
 
@@ -52,8 +55,8 @@ class Core(Protocol):
     def call_for_each(self, function: Any, *arguments: Any) -> Any:
         """Linearise a ``UserFunction``, which takes one track."""
 
-    def iterate(self, body: Callable[[Any], Any], state: Any, most: str) -> Any:
-        """``state = body(state)``, until ``state.done``, at most as often as that setting says."""
+    def iterate(self, body: Callable[[Any], Any], state: Any, most: str, *, done: int = 0) -> Any:
+        """``state = body(state)``, until ``state.done``, at most as often as that setting says; less those ``done``."""
 
     def check(self, is_sound: Callable[..., Tensor], *arguments: Any) -> None:
         """A kernel checks its inputs as it reads them. For PyTorch that was done beforehand."""

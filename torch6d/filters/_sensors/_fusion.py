@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torch6d._checks import check_count, check_positive
-from torch6d._linalg import dot, inverse, matvec, sandwich
+from torch6d._linalg import cholesky, dot, inverse, matvec, sandwich, solve_with_factor
 from torch6d.filters._belief import Belief
 from torch6d.filters._core._step import Core, Step
 from torch6d.filters._layers import Update
@@ -20,8 +20,6 @@ Pair = tuple[Tensor, Tensor]
 
 class _Descent(NamedTuple):
     estimate: Tensor  # relative to the prediction, where the numbers are small
-    covariance: Tensor
-    step: Tensor
     done: Tensor
     iterations: Tensor
 
@@ -35,26 +33,64 @@ def _source_term(predicted: Tensor, source: Source) -> Pair:
     return se3.between(predicted, pose), information
 
 
-def _linearize(estimate: Tensor, pose: Tensor, information: Tensor) -> Pair:
+def _residual_and_slope(estimate: Tensor, pose: Tensor) -> Pair:
     residual = se3.local(estimate, pose)
-    slope = se3.left_jacobian_inverse(residual)
+    return residual, se3.left_jacobian_inverse(residual)
+
+
+def _linearize(estimate: Tensor, pose: Tensor, information: Tensor) -> Pair:
+    residual, slope = _residual_and_slope(estimate, pose)
     return sandwich(slope.mT, information), matvec(slope.mT @ information, residual)
 
 
+def _hessian(estimate: Tensor, pose: Tensor, information: Tensor) -> Tensor:
+    return _linearize(estimate, pose, information)[0]
+
+
 def _solve(normals: list[Pair]) -> Pair:
-    covariance = inverse(torch.stack(torch.broadcast_tensors(*[pair[0] for pair in normals])).sum(0))
-    return covariance, matvec(covariance, sum(pair[1] for pair in normals))  # type: ignore[arg-type]
+    """The Hessian's Cholesky factor, and the step."""
+    factor = cholesky(_total([pair[0] for pair in normals]))
+    return factor, solve_with_factor(factor, _total([pair[1] for pair in normals]))
 
 
-def _start(zero: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    return se3.identity(zero), zero > 0, zero
+def _total(terms: list[Tensor]) -> Tensor:
+    return sum(terms[1:], terms[0])
 
 
-def _advance(state: _Descent, tolerance: Any) -> tuple[Tensor, Tensor, Tensor]:
-    estimate = torch.where(state.done[..., None], state.estimate, se3.retract(state.estimate, state.step))
+def _held_linearize(*arguments: Tensor) -> Pair:
+    hessian, right = _linearize(*arguments)
+    return hessian.detach(), right.detach()
+
+
+def _change_of_misfit(estimate: Tensor, pose: Tensor, information: Tensor, step: Tensor) -> Tensor:
+    """Zero, with the gradient of a term's ``right − hessian · step``. That takes no product of two matrices."""
+    residual, slope = _residual_and_slope(estimate, pose)
+    misfit = matvec(slope.mT, matvec(information, residual - matvec(slope, step)))
+    return misfit - misfit.detach()
+
+
+def _with_gradient(step: Tensor, factor: Tensor, changes: list[Tensor]) -> Tensor:
+    change = solve_with_factor(factor, _total(changes))
+    return step + (change - change.detach())
+
+
+def _step_from(core: Core, estimate: Tensor, terms: list[Pair]) -> Tensor:
+    if core.has_second_derivatives:
+        return core.call(_solve, [core.call(_linearize, estimate, *term) for term in terms])[1]
+    factor, step = core.call(_solve, [core.call(_held_linearize, estimate, *term) for term in terms])
+    changes = [core.call(_change_of_misfit, estimate, *term, step) for term in terms]
+    return core.call(_with_gradient, step, factor, changes)
+
+
+def _start(zero: Tensor) -> _Descent:
+    return _Descent(se3.identity(zero), zero > 0, zero)
+
+
+def _advance(state: _Descent, step: Tensor, tolerance: Any) -> _Descent:
+    estimate = torch.where(state.done[..., None], state.estimate, se3.retract(state.estimate, step))
     # Second derivatives need a second step, even from the very solution.
-    converged = ~(dot(state.step, state.step) > tolerance**2) & (state.iterations > 0)
-    return estimate, state.done | converged, state.iterations + ~state.done
+    converged = ~(dot(step, step) > tolerance**2) & (state.iterations > 0)
+    return _Descent(estimate, state.done | converged, state.iterations + ~state.done)
 
 
 @dataclass(frozen=True)
@@ -66,16 +102,15 @@ class FusionModel(ErrorStateModel):
         terms = [core.call(_prediction_term, core.pose_covariance)]
         terms += [core.call(_source_term, core.pose, source) for source in sources]
 
-        def linearized(estimate: Tensor, done: Tensor, iterations: Tensor) -> _Descent:
-            covariance, step = core.call(_solve, [core.call(_linearize, estimate, *term) for term in terms])
-            return _Descent(estimate, covariance, step, done, iterations)
+        def iteration(state: _Descent) -> _Descent:
+            return core.call(_advance, state, _step_from(core, state.estimate, terms), tolerance)
 
-        first = linearized(*core.call(_start, core.zeros()))
-        last = core.iterate(
-            lambda state: linearized(*core.call(_advance, state, tolerance)), first, "max_iterations"
-        )
+        # The first stands apart, since much of its work is on zeros.
+        last = core.iterate(iteration, iteration(core.call(_start, core.zeros())), "max_iterations", done=1)
+        hessians = [core.call(_hessian, last.estimate, *term) for term in terms]
+        covariance = core.call(lambda hessians: inverse(_total(hessians)), hessians)
         core.report(**linear_update(core, sources).scores, converged=last.done, iterations=last.iterations)
-        core.replace_pose(core.call(se3.compose, core.pose, last.estimate), last.covariance)
+        core.replace_pose(core.call(se3.compose, core.pose, last.estimate), covariance)
 
 
 class FusionUpdate(Update):
