@@ -25,6 +25,10 @@ def usable_device(name: str) -> torch.device:
         raise click.BadParameter(
             f"{name!r} cannot be used here: {str(error).splitlines()[0]}", param_hint="--device"
         ) from None
+    if (
+        device.type == "cuda" and device.index is not None
+    ):  # or pinned memory would open a context on the first GPU
+        torch.cuda.set_device(device)
     return device
 
 

@@ -56,15 +56,14 @@ def _powers(first: float, last: float, step: float) -> list[float]:
 @click.option(
     "--source",
     type=click.Choice(["pose", "channel", "iq"]),
-    default="pose",
-    help="What the receiver hands to the trackers.",
+    help="What the receiver hands to the trackers.  [default: pose, or channel in a factory]",
 )
 @options.power_option("Each anchor's transmit power.")
 @click.option("--runs", type=click.IntRange(1, MAX_RUNS), default=100, help="Monte Carlo runs.")
 @click.option(
     "--chunk-runs",
     type=click.IntRange(1, MAX_RUNS),
-    help="How many runs to hold in memory at once; a GPU wants many.  [default: by the route's length]",
+    help="How many runs to hold in memory at once.  [default: by the device and the scenario]",
 )
 @click.option("--unknown-velocity", is_flag=True, help="Track without odometry.")
 @click.option("--blockage", type=options.Finite(0, 1), help="The share of links with no path.")
@@ -103,7 +102,7 @@ def _powers(first: float, last: float, step: float) -> list[float]:
 def run(
     scenario_file: Path | None,
     trajectory: Path | None,
-    source: str,
+    source: str | None,
     power_dbm: float | None,
     runs: int,
     chunk_runs: int | None,
@@ -136,6 +135,7 @@ def run(
 
     place, sweep = usable_device(device), _powers(*sweep_dbm) if sweep_dbm else []
     scenario, facts = choose_scenario(scenario_file, power_dbm, trajectory, **reading)
+    source = source or ("channel" if scenario.factory else "pose")
     given = {
         "blockage": blockage,
         "outliers": outliers,

@@ -106,7 +106,8 @@ class SimulatedTracks(Tracks):
         drawn = simulate(
             self.scenario, self.runs, source=self.source, seed=int(key.generate_state(1, np.uint64)[0])
         )
-        return {**vars(drawn), "anchor_poses": self.scenario.scene.anchor_poses}
+        parts = {name: value for name, value in vars(drawn).items() if name != "direct"}
+        return {**parts, "anchor_poses": self.scenario.scene.anchor_poses}
 
 
 class RecordedTracks(Tracks):

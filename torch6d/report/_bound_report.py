@@ -34,6 +34,9 @@ _SOURCES = {
 }
 _WITHOUT = ", without the scatterers"
 
+_FACTORY_NOTE = (
+    "These bounds are for direct paths in free space. Only `torch6d run` draws the links that clutter blocks."
+)
 _Errors = dict[str, dict[str, list[float]]]
 
 
@@ -237,7 +240,7 @@ def bound_report(
         "Error bounds",
         {**facts, **scene_facts(scenario)},
         metrics,
-        list(scenario.route.notes),
+        [*scenario.route.notes, *([_FACTORY_NOTE] if scenario.factory else [])],
         [table, _error_table(errors)] if errors else [table],
         plots,
     )

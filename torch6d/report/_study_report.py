@@ -10,6 +10,8 @@ from torch6d.lie._boundary import strip
 from torch6d.report._drawing import STYLES, legend_below, log_scale, panels, route_figure
 from torch6d.report._report import Plot, Report, Table, number
 from torch6d.simulation import Scenario, Statistics, Study
+from torch6d.simulation._random import Streams
+from torch6d.simulation._runs import true_routes
 
 _SOURCES = {
     "pose": "poses drawn at the bound",
@@ -20,6 +22,9 @@ TWIN_NOTE = (
     "Where a snapshot has a twin that fits as well, as planar arrays allow, it is scored at the nearer one."
 )
 _QUANTITIES = ("position", "m"), ("rotation", "rad")
+_PERCENTS = 50, 67, 80, 90
+# Release 17's target for industrial positioning: this horizontal error (m), for this share of devices.
+_FACTORY_TARGET = 0.2, 0.9
 
 
 def scene_facts(scenario: Scenario) -> dict[str, str]:
@@ -44,14 +49,31 @@ def _rmse_figure(time: Any, curves: dict[str, Statistics]) -> Figure:
     return figure
 
 
+def _plot_cdf(axis: Any, name: str, levels: torch.Tensor, shares: torch.Tensor) -> None:
+    low, high = torch.searchsorted(shares, torch.tensor([0.002, 0.999])).tolist()
+    shown = slice(max(low - 1, 0), high + 1)
+    axis.plot(levels[shown], shares[shown], **STYLES[name])
+
+
+def _horizontal_figure(estimators: dict[str, Statistics], is_factory: bool) -> Figure:
+    figure, (axis,) = panels(1)
+    for name, statistics in estimators.items():
+        _plot_cdf(axis, name, *statistics.horizontal_cdf())
+    if is_factory:
+        axis.plot(*_FACTORY_TARGET, "X", color="#d55e00", markersize=9, label="3GPP's target")
+    ticks = [0, 0.25, *[percent / 100 for percent in _PERCENTS], 1]
+    axis.set(xlabel="horizontal error (m)", ylabel="share of errors below", ylim=(0, 1.01), yticks=ticks)
+    log_scale(axis.xaxis)
+    legend_below(figure, 7)
+    return figure
+
+
 def _cdf_figure(estimators: dict[str, Statistics]) -> Figure:
     figure, axes = panels(2)
     for row, (axis, (quantity, unit)) in enumerate(zip(axes, _QUANTITIES, strict=True)):
         for name, statistics in estimators.items():
             levels, shares = statistics.cdf()
-            low, high = torch.searchsorted(shares[row], torch.tensor([0.002, 0.999])).tolist()
-            shown = slice(max(low - 1, 0), high + 1)
-            axis.plot(levels[shown], shares[row, shown], **STYLES[name])
+            _plot_cdf(axis, name, levels, shares[row])
         axis.set(xlabel=f"{quantity} error ({unit})", ylabel="share of errors below", ylim=(0, 1.01))
         log_scale(axis.xaxis)
     legend_below(figure)
@@ -73,6 +95,19 @@ def _nees_figure(time: Any, estimators: dict[str, Statistics], runs: int) -> Fig
 
 def _rmse(statistics: Statistics) -> dict[str, float]:
     return {"position_rmse_m": statistics.position_rmse_m, "rotation_rmse_rad": statistics.rotation_rmse_rad}
+
+
+def _percentiles(statistics: Statistics) -> dict[str, float]:
+    return {f"horizontal_p{percent}_m": statistics.horizontal_percentile_m(percent) for percent in _PERCENTS}
+
+
+def _factory_facts(scenario: Scenario) -> dict[str, str]:
+    if (factory := scenario.factory) is None:
+        return {}
+    hall = factory._hall
+    clutter = f"clutter {hall.clutter_height_m:g} m high on {hall.clutter_density:.0%} of the floor"
+    vehicle = "" if factory.speed_m_s is None else f"; a new route in each run, at {factory.speed_m_s:g} m/s"
+    return {"Factory": "{}, {:g} × {:g} m, {}{}".format(factory.kind, *hall.hall_m, clutter, vehicle)}
 
 
 def _notes(study: Study, source: str) -> list[str]:
@@ -128,7 +163,9 @@ def study_report(scenario: Scenario, study: Study, facts: dict[str, str], settin
     }
     metrics: dict[str, Any] = {
         "estimators": {
-            name: {**_rmse(found), "nees": found.nees, "lost": found.lost, "coverage": found.coverage}
+            name: _rmse(found)
+            | {"nees": found.nees, "lost": found.lost, "coverage": found.coverage}
+            | _percentiles(found)
             for name, found in estimators.items()
         },
         "bounds": {name: _rmse(found) for name, found in bounds.items()},
@@ -140,6 +177,7 @@ def study_report(scenario: Scenario, study: Study, facts: dict[str, str], settin
         "Runs": f"{runs:,} of {scenario.steps:,} steps, seed {settings['seed']}, on the {study.backend} path",
         "Power": f"{float(scenario.scene.power_dbm):g} dBm",
         **scene_facts(scenario),
+        **_factory_facts(scenario),
         "Inputs": _inputs(scenario, settings["source"]),
     }
     table = Table(
@@ -150,19 +188,40 @@ def study_report(scenario: Scenario, study: Study, facts: dict[str, str], settin
         "The posterior bound is the least error of any filter, to first order. "
         "A run is lost if it ends more than 1 m or 0.3 rad off.",
     )
+    percentiles = Table(
+        "Horizontal error (m)",
+        ["estimator", *[f"{percent}%" for percent in _PERCENTS]],
+        [
+            [STYLES[name]["label"], *map(number, _percentiles(found).values())]
+            for name, found in estimators.items()
+        ],
+        "The error in the x-y plane that this share of all runs' steps stay within.",
+    )
+    notes = [*scenario.route.notes, *_notes(study, settings["source"])]
+    if not all(found._has_every_horizontal_error for found in estimators.values()):
+        notes.append(
+            "The horizontal errors leave out the runs that an earlier release saved, which did not keep them."
+        )
+    routes = true_routes(scenario, Streams(settings["seed"], [0]))
     route = route_figure(
-        strip(scenario.route.pose),
+        routes.reshape(-1, 7),
         "truth",
         {"estimate, first run": strip(study.example)},
         strip(scenario.scene.anchor_poses),
     )
     plots = [
-        Plot("route", "Route", route, "The true route with the device's axes, and one run's estimate."),
+        Plot("route", "Route", route, "The first run's true route with the device's axes, and its estimate."),
         Plot(
             "rmse",
             "Error over time",
             _rmse_figure(time, curves),
             "Root mean square over the runs.",
+        ),
+        Plot(
+            "horizontal",
+            "Horizontal error",
+            _horizontal_figure(estimators, scenario.factory is not None),
+            "In the x-y plane, all runs and steps together.",
         ),
         Plot("cdf", "Error distribution", _cdf_figure(estimators), "All runs and steps together."),
         Plot(
@@ -176,8 +235,8 @@ def study_report(scenario: Scenario, study: Study, facts: dict[str, str], settin
         "Tracking study",
         facts,
         metrics,
-        [*scenario.route.notes, *_notes(study, settings["source"])],
-        [table],
+        notes,
+        [table, percentiles],
         plots,
     )
 

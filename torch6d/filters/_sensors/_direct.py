@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from torch6d._checks import broadcast_batches, check_alike, check_count, checking_values
+from torch6d._engine import batched
 from torch6d._linalg import (
     LOG_2PI,
     block_scale,
@@ -110,29 +111,25 @@ class DirectUpdate(SceneLayer):
         correction, first = 0 * axes[0], eye(7, predicted)[0]
         for iteration in range(self.iterations):
             twist = correction[..., :6]
-            path = link(se3.retract(predicted, twist)[..., None, :], anchors)
+            parameters, by_pose = _linearize(predicted[..., None, :], twist[..., None, :], anchors)
             bias = ((belief._extras + correction[..., 6:]) * clock[6:]).sum(-1)
-            jacobian = (
-                link_jacobian(path) @ se3.right_jacobian(twist)[..., None, :, :] @ axes[:6]
-                + first[:, None] * clock
-            )
+            jacobian = by_pose @ axes[:6] + first[:, None] * clock
             gradient, information, snr = self._score(
-                measurement, samples, path.parameters + pad_right(bias, 2) * first
+                measurement, samples, parameters + pad_right(bias, 2) * first
             )
             if iteration == 0:
                 lost = (excess > _CLEAR_SIGMAS * (samples.shape[-2] ** 0.5 + 1)) & (
                     snr < _LOCKED_SHARE * excess
                 )
                 used = measurement.valid & ~lost
-            innovation = _least_step(information, gradient) + matvec(jacobian, correction[..., None, :])
             # The estimated gain holds one unit of noise energy, which is no information.
-            information = information * pad_right(used * snr / (snr + 1), 2)
-            root, kept, _ = pivoted_root(information, block_scale(information, CHANNEL_BLOCKS))
+            root, step, rank, log_det = _as_measurement(information, gradient, used * snr / (snr + 1))
+            innovation = step + matvec(jacobian, correction[..., None, :])
             rows, values = (root.mT @ jacobian).flatten(-3, -2), matvec(root.mT, innovation).flatten(-2)
             correction, posterior, nis, log_gain = absorb_rows(covariance, rows, values)
 
-        dof = kept.sum((-2, -1)).to(nis.dtype)
-        log_likelihood = -(nis + log_gain + dof * LOG_2PI - log_det_of_root(root, kept).sum(-1)) / 2
+        dof = rank.sum(-1)
+        log_likelihood = -(nis + log_gain + dof * LOG_2PI - log_det.sum(-1)) / 2
         links = {"snr": snr, "rejected": lost, "contradicts": lost, "choice": used.long() - 1}
         links = {name: value.expand(*batch, -1) for name, value in links.items()}
         diagnostics = Diagnostics(
@@ -141,8 +138,22 @@ class DirectUpdate(SceneLayer):
         return belief.corrected(correction, posterior)._expand(batch), diagnostics
 
 
-def _least_step(information: Tensor, gradient: Tensor) -> Tensor:
-    """A solution of ``information · step = gradient``; the matrix is singular along an array's normal."""
+@batched(1, 1, 1)
+def _linearize(predicted: Tensor, twist: Tensor, anchor: Tensor) -> tuple[Tensor, Tensor]:
+    """A link's parameters at a corrected pose, and their Jacobian ``[..., 7, 6]`` by the correction."""
+    path = link(se3.retract(predicted, twist), anchor)
+    return path.parameters, link_jacobian(path) @ se3.right_jacobian(twist)
+
+
+@batched(2, 1, 0)
+def _as_measurement(information: Tensor, gradient: Tensor, share: Tensor) -> tuple[Tensor, ...]:
+    """A root of this share of the information; a solution of ``information · step = gradient``; its rank and log-det.
+
+    The information is singular along an array's normal.
+    """
     scale = block_scale(information, CHANNEL_BLOCKS)
     dropped = pivoted_root(information.detach(), scale).dropped
-    return matvec(inverse(information + torch.diag_embed(dropped * scale)), gradient)
+    step = matvec(inverse(information + torch.diag_embed(dropped * scale)), gradient)
+    information = information * pad_right(share, 2)
+    root, kept, _ = pivoted_root(information, block_scale(information, CHANNEL_BLOCKS))
+    return root, step, kept.sum(-1).to(root.dtype), log_det_of_root(root, kept)
