@@ -2,7 +2,11 @@ PYTHON ?= python3
 BIN := .venv/bin
 INSTALL := $(BIN)/pip install --quiet --constraint constraints.txt torch==2.13.0 --editable
 
-.PHONY: run test test-long lint cuda setup
+# The ends of the ranges in pyproject.toml.
+PINS_oldest := 'torch==2.8.*' 'pyarrow==16.0.*'
+PINS_newest := --upgrade torch pyarrow
+
+.PHONY: run test test-long test-torch lint cuda setup
 
 run: .venv/.package
 	$(BIN)/torch6d run
@@ -12,6 +16,14 @@ test: .venv/.tools
 
 test-long: .venv/.tools
 	$(BIN)/pytest -n 2 -q -m 'long and not slow'
+
+test-torch: test-torch-oldest test-torch-newest
+
+test-torch-%:
+	$(PYTHON) -m venv .venv-$*
+	.venv-$*/bin/pip install --quiet $(PINS_$*) --editable ".[train,dev]"
+	.venv-$*/bin/python -c 'import torch; print("torch", torch.__version__)'
+	.venv-$*/bin/pytest -n 2 -q
 
 lint: .venv/.tools
 	$(BIN)/ruff check .

@@ -2,6 +2,7 @@
 
 import struct
 import time
+from collections import Counter
 from collections.abc import Iterator
 from concurrent.futures import ProcessPoolExecutor
 from multiprocessing import get_context
@@ -13,9 +14,11 @@ import torch
 
 import torch6d as t6
 from benchmarks.workloads import Compass
-from torch6d._engine import Kernel, compile_for_cuda
+from torch6d._engine import KERNELS, Kernel, compile_for_cuda
 from torch6d.filters._backends._fused import plan_filter, plan_smoother
 from torch6d.filters._backends._programs import kernel_for
+from torch6d.io import Trajectory
+from torch6d.simulation import Impairments, Scenario, run_study, simulate
 
 _ARCHITECTURES = 80, 90
 # The codes of a cubin's attributes, as cuobjdump -elf names them.
@@ -50,6 +53,33 @@ def kernels() -> Iterator[tuple[str, Kernel]]:
         yield name, kernel_for(plan_filter(predict, update, inputs).plan.recipe)
         if name == "channel":
             yield "smoother", kernel_for(plan_smoother(predict, inputs.prior[None], inputs, None).plan.recipe)
+
+
+def study_kernels() -> Iterator[tuple[str, Kernel]]:
+    """Those that short studies of every kind build, and those of the estimator's other options."""
+    paper = Scenario.paper(20)
+    short = paper.replace(route=Trajectory(paper.route.time_ns[:3], paper.route.pose[:3]))
+    faulty = short.replace(impairments=Impairments(outliers=0.1, clock_drift_m_s=0.1))
+    for scenario, source in (
+        (short, "pose"),
+        (short, "iq"),
+        (faulty, "channel"),
+        (Scenario.indoor_factory(), "channel"),
+    ):
+        run_study(scenario, 1, source=source)
+    measured = simulate(short, 1, source="channel").measurements
+    t6.SnapshotEstimator(paper.scene.anchor_poses, planar=True, height=0.0, loss="huber")(measured)
+    counts = Counter[str]()
+    for (routine, _), kernel in KERNELS.items():
+        name = (
+            routine.name.rpartition(".")[2]
+            .strip("_")
+            .removeprefix("the ")
+            .replace(" ", "-")
+            .replace("_", "-")
+        )
+        counts[name] += 1
+        yield f"{name}-{counts[name]}", kernel
 
 
 def attributes(cubin: bytes) -> dict[int, int]:
@@ -88,8 +118,9 @@ def main(folder: Path) -> None:
             kernel.table_size,
             number,
         )
-        for name, kernel in kernels()
-        for direction in ("forward", "backward")
+        for found, directions in ((kernels(), ("forward", "backward")), (study_kernels(), ("forward",)))
+        for name, kernel in found
+        for direction in directions
         for number in _ARCHITECTURES
     ]
     print(f"{'kernel':44} {'registers':>9} {'spills (bytes)':>14} {'seconds':>8}")

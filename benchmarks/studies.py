@@ -83,7 +83,7 @@ def main(only: str, threads: int, out: Path) -> None:
     }
     for name, measure in counts.items():
         if only in name:
-            results[name] = measure()  # type: ignore[operator]
+            results[name] = measure()
             print(f"{name}: {results[name]}", flush=True)
     (out / "studies.json").write_text(json.dumps(results, indent=1))
 

@@ -7,6 +7,7 @@ import pytest
 
 from examples.walk import write_walk
 from tests.support import ROOT, python
+from tests.test_promises import PACKAGES
 
 
 def build(tmp_path):
@@ -67,3 +68,17 @@ def test_every_command_runs_from_a_read_only_install(tmp_path, kind):
         )
         assert (tmp_path / "results" / arguments.split()[0] / "report.html").exists()
     assert sys.platform != "linux" or list((tmp_path / "cache").rglob("*.o"))
+
+
+@pytest.mark.parametrize(
+    "package",
+    [
+        "simulation",
+        *[pytest.param(name, marks=pytest.mark.long) for name in PACKAGES if name != "simulation"],
+    ],
+)
+def test_importing_draws_no_warning(package):
+    """PyPose uses ``torch.jit.script``, which PyTorch deprecates. A user's own use of it must still warn."""
+    ignored = "[each for each in warnings.filters if each[0] == 'ignore' and 'jit.script' in str(each)]"
+    program = f"import warnings, torch6d.{package}; print({ignored})"
+    assert python("-W", "error:`torch.jit.script` is", "-c", program).strip() == "[]"

@@ -6,15 +6,18 @@ After adding to the public API, run ``python -m tests.test_promises`` to extend 
 import ast
 import inspect
 import json
+import math
 import re
 import shutil
 
+import pypose as pp
 import pytest
 import torch
 
 import torch6d as t6
-from tests.support import ROOT, close, same_numbers
+from tests.support import ROOT, close, same_numbers, tensor
 from torch6d.cli import main
+from torch6d.report._study_report import study_report
 
 STORED, PINNED = ROOT / "tests/stored", ROOT / "tests/public_api.txt"
 PACKAGES = (
@@ -168,6 +171,38 @@ def test_saved_study_version_1(tmp_path, monkeypatch):
         t6.simulation.run_study(scenario, 3).estimators["fusion"].over_time(),
         1e-6,
     )
+
+
+def exact_scenario():
+    """No rounding enters its numbers, so its saved totals have the same name on any machine."""
+    poses = pp.SE3(tensor([[x, 0, 0, 0, 0, 0, 1] for x in range(4)]))
+    anchors = pp.SE3(tensor([[-4, 5, 1, 0, 0, 0, 1], [-3, -4, 2, 0, 0, 0, 1]]))
+    elements = tensor([[0, y, z] for y in (-1, 0, 1) for z in (-1, 0, 1)]) / 256
+    scene = t6.Scene(anchors, elements, elements, power_dbm=0.0)
+    return t6.simulation.Scenario(scene, t6.io.Trajectory(torch.arange(4) * 10**9, poses))
+
+
+@pytest.mark.parametrize("version", [1, 2])
+def test_saved_totals_are_found_by_their_name_and_reported(version, tmp_path):
+    """Both hold two runs of three; version 1 is from release 242b850."""
+    shutil.copytree(STORED / f"unfinished-{version}", tmp_path, dirs_exist_ok=True)
+    done, scenario = [], exact_scenario()
+    study = t6.simulation.run_study(scenario, 3, chunk_runs=1, state_dir=tmp_path, progress=done.append)
+    found, expected = (each.estimators["fusion"] for each in (study, t6.simulation.run_study(scenario, 3)))
+    assert done == [3]
+    close(found.over_time(), expected.over_time(), 1e-6)
+    report = study_report(scenario, study, {}, {"seed": 0, "source": "pose"})
+    assert any("earlier release" in note for note in report.notes) == (version == 1)
+    assert report.metrics["estimators"]["fusion"]["horizontal_p90_m"] > 0
+    if version == 2:
+        close(found.horizontal_cdf()[1], expected.horizontal_cdf()[1])
+
+
+def test_pickled_scenario_and_study_of_release_242b850():
+    scenario, study = torch.load(STORED / "study-objects-1.pt", weights_only=False)
+    fresh = t6.simulation.run_study(scenario, 3)
+    close((study + fresh).estimators["fusion"].over_time(), fresh.estimators["fusion"].over_time(), 1e-6)
+    assert math.isnan(study.estimators["fusion"].horizontal_percentile_m(90))
 
 
 def test_pickled_track_version_1():

@@ -30,6 +30,12 @@ def test_chunks_change_nothing(source):
     )
 
 
+def test_the_bound_without_odometry_does_not_depend_on_chunks():
+    scenario = short(unknown_velocity=True, impairments=Impairments(blockage=0.6))
+    one, whole = (run_study(scenario, 8, source="channel", chunk_runs=chunk) for chunk in (1, 8))
+    close(one.bounds["posterior"].over_time(), whole.bounds["posterior"].over_time())
+
+
 def test_an_interrupted_study_goes_on(tmp_path, monkeypatch):
     monkeypatch.setattr(_study, "_SAVE_EVERY_S", -1)
 

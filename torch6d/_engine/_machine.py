@@ -1,6 +1,6 @@
 """Loops around PyTorch functions, written once: a ``KernelMachine`` compiles them, and an ``EagerMachine`` runs them.
 
-A value is a tensor ``[item, ...]`` in PyTorch, and in a kernel the view that stands for one item's. Values may be nested.
+A value is a tensor ``[item, ...]`` in PyTorch, and in a kernel the view that stands for one item's. Values may nest.
 """
 
 from collections.abc import Callable, Mapping
@@ -175,9 +175,7 @@ class EagerMachine:
                 break
             if data is not None and not going.all():
                 kept = going.nonzero()[:, 0]
-                state, data = pytree.tree_map_only(
-                    Tensor, lambda value, kept=kept: value[kept], (state, data)
-                )
+                state, data = _take((state, data), kept)
                 rows = kept if rows is None else rows[kept]
             state = body(state, data)
             result = state if rows is None else _put(result, rows, state)
@@ -188,6 +186,10 @@ class EagerMachine:
 
     def write_rows(self, name: str, count: int, row: Callable[[Any], Tensor]) -> None:
         self.outputs[name] = torch.stack([row(index) for index in range(count)], 1)
+
+
+def _take(values: Value, rows: Tensor) -> Value:
+    return pytree.tree_map_only(Tensor, lambda value: value[rows], values)
 
 
 def _put(old: Value, rows: Tensor, new: Value) -> Value:

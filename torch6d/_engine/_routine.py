@@ -1,4 +1,4 @@
-"""Kernels for batches of independent items, without gradients. Where those are wanted, PyTorch runs the same functions."""
+"""Kernels for batches of independent items, without gradients. For those, PyTorch runs the same functions."""
 
 import math
 from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, Sequence
@@ -33,8 +33,8 @@ _TOLERANCE, _STRAY_SHARE = 1e-4, 0.1
 
 _policy: ContextVar[Policy] = ContextVar("kernel_policy", default="auto")
 _findings: dict[Any, str | None] = {}
-# Every routine's kernels so far, by its name and variant.
-KERNELS: dict[tuple[str, Hashable], Kernel] = {}
+# Every routine's kernels so far, one for each variant.
+KERNELS: dict[tuple["Routine", Hashable], Kernel] = {}
 
 
 @contextmanager
@@ -98,7 +98,7 @@ class Routine:
 
     def _kernel(self, inputs: Inputs, variant: tuple[Hashable, ...]) -> Kernel:
         dtype = next(value.dtype for value, _ in inputs.values() if value.is_floating_point())
-        key = self.name, (dtype, *variant)
+        key = self, (dtype, *variant)
         if key not in KERNELS:
             KERNELS[key] = build_apart(self._build, dtype, variant)
         return KERNELS[key]

@@ -1,5 +1,6 @@
 """Estimators that need no prior."""
 
+from torch6d import _pypose  # noqa: F401
 from torch6d.estimation._channel_estimator import ChannelEstimator
 from torch6d.estimation._esprit import esprit
 from torch6d.estimation._snapshot import SnapshotEstimator

@@ -230,11 +230,14 @@ class _Search:
         ambiguous, twin = m.call(_twin, best, second)
         for name, value in (("cost", best.cost), ("status", best.status), ("ambiguous", ambiguous)):
             m.write(name, value)
-        for name, each in (("best", best), ("twin", twin)):
-            m.write(f"{name} pose", each.point.pose)
-            m.write(f"{name} bias", each.point.bias)
-            choice = self._choices(each.seed)
-            m.write_rows(f"{name} option", self.links, lambda link, choice=choice: choice(link)[1])
+        self._write("best", best)
+        self._write("twin", twin)
+
+    def _write(self, name: str, found: _Descent) -> None:
+        choice = self._choices(found.seed)
+        self.m.write(f"{name} pose", found.point.pose)
+        self.m.write(f"{name} bias", found.point.bias)
+        self.m.write_rows(f"{name} option", self.links, lambda link: choice(link)[1])
 
 
 def _describe(program: Program, model: Model) -> None:

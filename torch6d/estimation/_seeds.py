@@ -92,7 +92,7 @@ def seed_links(paths: Path, is_new: Tensor, *, ranges_are_biased: bool) -> SeedL
     best = torch.where(is_heard, best, best[:, :1])
     own = paths.parameters, has_range, has_direction, paths.kind == COSINES
     ends = paths.anchor[:, :, None], paths.panel[:, :, None]
-    return SeedLink(*map(of_best, (*own, *ends)), extent[:, None, None].expand(best.shape), is_new)
+    return SeedLink._make([*map(of_best, (*own, *ends)), extent[:, None, None].expand(best.shape), is_new])
 
 
 def _flips(variant: Tensor) -> Tensor:

@@ -57,15 +57,15 @@ class _Candidates(NamedTuple):
 
     def at(self, index: Tensor) -> Path:
         """For indices ``[snapshot, link, n]``; the ends stay ``[snapshot, link]``."""
-        own = *self.paths[:3], self.rank
+        own = [*self.paths[:3], self.rank]
         if self.rank.shape[-1] > 1:
-            own = tuple(torch.take_along_dim(value, pad_right(index, value.ndim - 3), 2) for value in own)
-        return Path(*own, self.paths.anchor, self.paths.panel)
+            own = [torch.take_along_dim(value, pad_right(index, value.ndim - 3), 2) for value in own]
+        return Path._make([*own, self.paths.anchor, self.paths.panel])
 
     def on(self, choice: Tensor) -> Path:
         """``[n or 1, snapshot, link]``, for one candidate ``[n, snapshot, link]`` on each link."""
         *own, anchor, panel = self.at(choice.permute(1, 2, 0))
-        return Path(*[value.movedim(2, 0) for value in own], anchor, panel)
+        return Path._make([*[value.movedim(2, 0) for value in own], anchor, panel])
 
 
 @batched(1, 2, 0, 1)

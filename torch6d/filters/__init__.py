@@ -1,5 +1,6 @@
 """Beliefs, prediction and update layers, and the tracker that runs them over time."""
 
+from torch6d import _pypose  # noqa: F401
 from torch6d.filters import _moved  # noqa: F401
 from torch6d.filters._belief import Belief, Diagnostics, Track
 from torch6d.filters._chains import PredictionChain, UpdateChain

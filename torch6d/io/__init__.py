@@ -1,5 +1,6 @@
 """Readers and writers for the files that users bring."""
 
+from torch6d import _pypose  # noqa: F401
 from torch6d.io._channel import ChannelRecording, read_channel
 from torch6d.io._devices import NamedPoses, read_anchors, read_panels
 from torch6d.io._imu import ImuRecording, read_imu

@@ -3,6 +3,7 @@
 from importlib import import_module as _import_module
 from typing import Any as _Any
 
+from torch6d import _pypose  # noqa: F401
 from torch6d.io._checkpoint import NoiseModel, load_checkpoint
 from torch6d.learning._beams import LearnableBeams
 from torch6d.learning._losses import geodesic_loss, innovation_nll, pose_nll

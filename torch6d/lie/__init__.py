@@ -1,5 +1,6 @@
 """SO(3) and SE(3) with exact values and gradients from 0 to π, and the boundary to PyPose."""
 
+from torch6d import _pypose  # noqa: F401
 from torch6d.lie._groups import (
     adjoint,
     euler_angles,

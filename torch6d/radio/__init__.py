@@ -1,5 +1,6 @@
 """Scenes, the signal model, Fisher information and bounds."""
 
+from torch6d import _pypose  # noqa: F401
 from torch6d.radio._arrays import sector_pattern
 from torch6d.radio._beams import Beams
 from torch6d.radio._bounds import ICRB, Bound, ccrb

@@ -127,10 +127,8 @@ def _describe(p: Program, is_drawn: bool, *in_pairs: bool) -> None:
     energies, information = p.rows(links), p.rows(links, 7, 7)
     with p.loop(links) as link:
         parameters = p.read("parameters", p.new(7), link)
-        sent, heard = (
-            _array_factors(p, end, link, *rest)
-            for end, *rest in zip(_ENDS, (parameters[1:4], parameters[4:]), streams, in_pairs, strict=True)
-        )
+        sent = _array_factors(p, _ENDS[0], link, parameters[1:4], streams[0], in_pairs[0])
+        heard = _array_factors(p, _ENDS[1], link, parameters[4:], streams[1], in_pairs[1])
         sums: tuple[View, View] = p.variable((p.constant(0.0), p.constant(torch.zeros(6, 2))))
         with p.loop(count) as g:
             p.update(sums, _add_transmission, sent(g), heard(g))

@@ -21,6 +21,7 @@ _SOURCES = {
 TWIN_NOTE = (
     "Where a snapshot has a twin that fits as well, as planar arrays allow, it is scored at the nearer one."
 )
+_FACTORY_NOTE = "Paths are drawn at their bound, with no diffuse multipath, so errors follow the power."
 _QUANTITIES = ("position", "m"), ("rotation", "rad")
 _PERCENTS = 50, 67, 80, 90
 # Release 17's target for industrial positioning: this horizontal error (m), for this share of devices.
@@ -50,33 +51,31 @@ def _rmse_figure(time: Any, curves: dict[str, Statistics]) -> Figure:
 
 
 def _plot_cdf(axis: Any, name: str, levels: torch.Tensor, shares: torch.Tensor) -> None:
+    if shares[-1].isnan():  # it has no such errors
+        return
     low, high = torch.searchsorted(shares, torch.tensor([0.002, 0.999])).tolist()
     shown = slice(max(low - 1, 0), high + 1)
     axis.plot(levels[shown], shares[shown], **STYLES[name])
 
 
-def _horizontal_figure(estimators: dict[str, Statistics], is_factory: bool) -> Figure:
-    figure, (axis,) = panels(1)
+def _cdf_figure(estimators: dict[str, Statistics], is_factory: bool) -> Figure:
+    figure = Figure(figsize=(10, 7), layout="constrained")
+    axes = figure.subplot_mosaic([["horizontal", "horizontal"], ["position", "rotation"]])
     for name, statistics in estimators.items():
-        _plot_cdf(axis, name, *statistics.horizontal_cdf())
+        _plot_cdf(axes["horizontal"], name, *statistics.horizontal_cdf())
+        levels, shares = statistics.cdf()
+        for row, (quantity, _) in enumerate(_QUANTITIES):
+            _plot_cdf(axes[quantity], name, levels, shares[row])
     if is_factory:
-        axis.plot(*_FACTORY_TARGET, "X", color="#d55e00", markersize=9, label="3GPP's target")
-    ticks = [0, 0.25, *[percent / 100 for percent in _PERCENTS], 1]
-    axis.set(xlabel="horizontal error (m)", ylabel="share of errors below", ylim=(0, 1.01), yticks=ticks)
-    log_scale(axis.xaxis)
+        axes["horizontal"].plot(*_FACTORY_TARGET, "X", color="#d55e00", markersize=9, label="3GPP's target")
+    axes["horizontal"].set_yticks([0, 0.25, *[percent / 100 for percent in _PERCENTS], 1])
+    for quantity, unit in (("horizontal", "m"), *_QUANTITIES):
+        axes[quantity].set(
+            xlabel=f"{quantity} error ({unit})", ylabel="share of errors below", ylim=(0, 1.01)
+        )
+        axes[quantity].grid(alpha=0.25, which="both")
+        log_scale(axes[quantity].xaxis)
     legend_below(figure, 7)
-    return figure
-
-
-def _cdf_figure(estimators: dict[str, Statistics]) -> Figure:
-    figure, axes = panels(2)
-    for row, (axis, (quantity, unit)) in enumerate(zip(axes, _QUANTITIES, strict=True)):
-        for name, statistics in estimators.items():
-            levels, shares = statistics.cdf()
-            _plot_cdf(axis, name, levels, shares[row])
-        axis.set(xlabel=f"{quantity} error ({unit})", ylabel="share of errors below", ylim=(0, 1.01))
-        log_scale(axis.xaxis)
-    legend_below(figure)
     return figure
 
 
@@ -101,13 +100,17 @@ def _percentiles(statistics: Statistics) -> dict[str, float]:
     return {f"horizontal_p{percent}_m": statistics.horizontal_percentile_m(percent) for percent in _PERCENTS}
 
 
+def _has_horizontal(statistics: Statistics) -> bool:
+    return not statistics.horizontal_cdf()[1][-1].isnan()
+
+
 def _factory_facts(scenario: Scenario) -> dict[str, str]:
     if (factory := scenario.factory) is None:
         return {}
     hall = factory._hall
     clutter = f"clutter {hall.clutter_height_m:g} m high on {hall.clutter_density:.0%} of the floor"
     vehicle = "" if factory.speed_m_s is None else f"; a new route in each run, at {factory.speed_m_s:g} m/s"
-    return {"Factory": "{}, {:g} × {:g} m, {}{}".format(factory.kind, *hall.hall_m, clutter, vehicle)}
+    return {"Factory": f"{factory.kind}, {hall.hall_m[0]:g} × {hall.hall_m[1]:g} m, {clutter}{vehicle}"}
 
 
 def _notes(study: Study, source: str) -> list[str]:
@@ -115,12 +118,14 @@ def _notes(study: Study, source: str) -> list[str]:
     if snapshot is None:
         return []
     if snapshot.coverage == 0:
+        if _has_horizontal(snapshot):
+            return ["No snapshot agrees with most of its links, so only their horizontal errors are scored."]
         return ["No snapshot gives a whole pose in this scene, so only the trackers are scored."]
     notes = [TWIN_NOTE] if source != "pose" else []
     if snapshot.coverage < 0.999:
         notes.append(
             f"Only {snapshot.coverage:.1%} of the snapshots give a whole, consistent pose; "
-            "the snapshot's errors count only those."
+            "the snapshot's errors count only those, but its horizontal ones count every whole pose."
         )
     if snapshot.rotation_rmse_rad > 1:
         notes.append(
@@ -156,6 +161,11 @@ def _inputs(scenario: Scenario, source: str) -> str:
 
 def study_report(scenario: Scenario, study: Study, facts: dict[str, str], settings: dict[str, Any]) -> Report:
     estimators = {name: found for name, found in study.estimators.items() if found.coverage > 0}
+    scored = {
+        name: found
+        for name, found in study.estimators.items()
+        if name in estimators or _has_horizontal(found)
+    }
     time, runs = scenario.route.elapsed[1:], study.bounds["posterior"].runs
     bounds = {name: found for name, found in study.bounds.items() if found.coverage > 0}
     curves = estimators | {
@@ -166,7 +176,7 @@ def study_report(scenario: Scenario, study: Study, facts: dict[str, str], settin
             name: _rmse(found)
             | {"nees": found.nees, "lost": found.lost, "coverage": found.coverage}
             | _percentiles(found)
-            for name, found in estimators.items()
+            for name, found in scored.items()
         },
         "bounds": {name: _rmse(found) for name, found in bounds.items()},
         "settings": {**settings, "steps": scenario.steps, "backend": study.backend},
@@ -193,12 +203,14 @@ def study_report(scenario: Scenario, study: Study, facts: dict[str, str], settin
         ["estimator", *[f"{percent}%" for percent in _PERCENTS]],
         [
             [STYLES[name]["label"], *map(number, _percentiles(found).values())]
-            for name, found in estimators.items()
+            for name, found in scored.items()
         ],
         "The error in the x-y plane that this share of all runs' steps stay within.",
     )
     notes = [*scenario.route.notes, *_notes(study, settings["source"])]
-    if not all(found._has_every_horizontal_error for found in estimators.values()):
+    if scenario.factory is not None:
+        notes.append(_FACTORY_NOTE)
+    if any(found._horizontal_runs < runs for found in estimators.values()):
         notes.append(
             "The horizontal errors leave out the runs that an earlier release saved, which did not keep them."
         )
@@ -218,12 +230,11 @@ def study_report(scenario: Scenario, study: Study, facts: dict[str, str], settin
             "Root mean square over the runs.",
         ),
         Plot(
-            "horizontal",
-            "Horizontal error",
-            _horizontal_figure(estimators, scenario.factory is not None),
-            "In the x-y plane, all runs and steps together.",
+            "cdf",
+            "Error distribution",
+            _cdf_figure(scored, scenario.factory is not None),
+            "All runs and steps together. Horizontal is in the x-y plane.",
         ),
-        Plot("cdf", "Error distribution", _cdf_figure(estimators), "All runs and steps together."),
         Plot(
             "nees",
             "Consistency",

@@ -1,5 +1,6 @@
 """Scenarios, simulated runs and Monte Carlo studies."""
 
+from torch6d import _pypose  # noqa: F401
 from torch6d.simulation._factory import IndoorFactory
 from torch6d.simulation._placement import place_anchors
 from torch6d.simulation._scenario import Impairments, Scenario

@@ -69,7 +69,7 @@ def _add_noise(
 
 
 def _first_paths(scenario: Scenario, motion: Motion, streams: Streams, scatter: Tensor) -> tuple[Tensor, ...]:
-    """The parameters ``[..., T, link, 7]`` of the path on each link, its amplitude, and whether it is the direct one."""
+    """The parameters ``[..., T, link, 7]`` of each link's path, its amplitude, and whether it is the direct one."""
     scene, anchors = scenario.scene, heard_anchors(scenario, motion.serving, streams.device)
     if scenario.factory is None:
         path = links_between(motion.truth[..., None, :], anchors)
@@ -146,7 +146,7 @@ def bounds_of(
 
 def score_snapshots(found: Snapshot, truth: Tensor) -> Scores:
     nearer = found.nearer_to(wrap(truth))
-    return score_snapshot(nearer._pose, nearer.information, truth, found.observable & found.consistent)
+    return score_snapshot(nearer._pose, nearer.information, truth, found.observable, found.consistent)
 
 
 def channel_trackers(

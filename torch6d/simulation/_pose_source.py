@@ -54,7 +54,11 @@ def evaluate_poses(scenario: Scenario, streams: Streams, learned: Learned | None
     predict, measured = assumed(motion, drawn, learned)
     inputs = motion.prior, measured, motion.increments
 
-    scores = {"snapshot": score_snapshot(strip(drawn.pose), measured.information, motion.truth, observable)}
+    scores = {
+        "snapshot": score_snapshot(
+            strip(drawn.pose), measured.information, motion.truth, observable, observable
+        )
+    }
     for name, update in (
         ("error_state", ErrorStateUpdate()),
         ("fusion", FusionUpdate()),

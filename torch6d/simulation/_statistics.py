@@ -66,18 +66,16 @@ class Scores(NamedTuple):
 
 
 def _scores(errors: Errors, offset: Tensor | None = None) -> Scores:
+    """``offset`` is from the true position to the estimate, and NaN where there is none."""
     terms = torch.stack(torch.broadcast_tensors(*errors[:3], torch.ones_like(errors.nees)), -1)
     horizontal = (
         torch.full_like(errors.nees, torch.nan) if offset is None else dot(offset[..., :2], offset[..., :2])
     )
     bins, first = [], 0
-    for squared, count in zip((*errors[:2], horizontal), _BINS, strict=True):
+    position, rotation = (torch.where(errors.defined, squared, torch.nan) for squared in errors[:2])
+    for squared, count in zip((position, rotation, horizontal), _BINS, strict=True):
         place = (squared.log10() / 2 - _DECADES[0]) * (count // (_DECADES[1] - _DECADES[0]))
-        bins.append(
-            torch.where(
-                errors.defined & ~squared.isnan(), first + place.clamp(0, count - 1).floor(), sum(_BINS)
-            )
-        )
+        bins.append(torch.where(squared.isnan(), sum(_BINS), first + place.clamp(0, count - 1).floor()))
         first += count
     return Scores(torch.where(errors.defined[..., None], terms, 0.0), torch.stack(bins, -1).long())
 
@@ -91,12 +89,14 @@ def score_track(track: Belief, truth: Tensor) -> Scores:
     return _score_gaussian(track._pose.to(truth), track.covariance.to(truth), truth)
 
 
-@batched(1, 2, 1, 0)
-def score_snapshot(pose: Tensor, information: Tensor, truth: Tensor, defined: Tensor) -> Scores:
+@batched(1, 2, 1, 0, 0)
+def score_snapshot(
+    pose: Tensor, information: Tensor, truth: Tensor, observable: Tensor, consistent: Tensor
+) -> Scores:
+    """Percentiles count the inconsistent poses too, or a snapshot would gain by failing where it is hard."""
     error = se3.local(pose, truth)
-    return _scores(
-        Errors.of_poses(pose, truth, dot(error, matvec(information, error)) / 6, defined), pose - truth
-    )
+    errors = Errors.of_poses(pose, truth, dot(error, matvec(information, error)) / 6, observable & consistent)
+    return _scores(errors, torch.where(observable[..., None], pose - truth, torch.nan))
 
 
 @batched(2)
@@ -119,7 +119,8 @@ class Statistics:
     _histograms: Tensor  # [2, bin], of the errors' logarithms
     _lost: int | Tensor  # a tensor until the totals are fetched from their device
     runs: int
-    _horizontal: Tensor | None = None  # [bin]; totals of version 1 have none
+    _horizontal: Tensor | None = None  # [bin]
+    _horizontal_runs: int = 0  # totals of version 1 have no such histogram
 
     @classmethod
     def _of(cls, scores: Scores) -> "Statistics":
@@ -127,7 +128,7 @@ class Statistics:
         counts = bins.new_zeros(sum(_BINS) + 1).scatter_add_(0, bins, bins.new_ones(1).expand_as(bins))
         lost = (terms[:, -1, 0] > LOST_M**2) | (terms[:, -1, 1] > LOST_RAD**2)
         coarse, horizontal = counts[: 2 * _BINS[0]].view(2, -1), counts[2 * _BINS[0] : -1]
-        return cls(terms.sum(0).T, coarse, lost.sum(), len(terms), horizontal)
+        return cls(terms.sum(0).T, coarse, lost.sum(), len(terms), horizontal, len(terms))
 
     def _fetched(self) -> "Statistics":
         """On the host, which waits for the device."""
@@ -142,6 +143,7 @@ class Statistics:
             self._lost + other._lost,
             self.runs + other.runs,
             sum(horizontal[1:], horizontal[0]) if horizontal else None,
+            self._horizontal_runs + other._horizontal_runs,
         )
 
     def _mean(self, row: int) -> float:
@@ -181,10 +183,6 @@ class Statistics:
         return 10 ** (levels + _DECADES[0]), self._histograms.cumsum(1) / self._histograms.sum(
             1, keepdim=True
         )
-
-    @property
-    def _has_every_horizontal_error(self) -> bool:
-        return self._horizontal is not None and bool(self._horizontal.sum() == self._histograms[0].sum())
 
     def horizontal_cdf(self) -> tuple[Tensor, Tensor]:
         """Levels ``[bin]`` (m), and the shares of the errors in the x-y plane below them; NaN for a bound."""

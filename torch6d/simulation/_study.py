@@ -64,7 +64,8 @@ class Study:
         for name, found in estimators.items():
             if not found._sums[:2].isfinite().all():
                 raise FloatingPointError(
-                    f"the errors of {name!r} are not finite; look at the scenario's power and noise, and any learned noise"
+                    f"the errors of {name!r} are not finite; look at the scenario's power and noise, "
+                    "and at any learned noise"
                 )
         return Study(estimators, bounds, wrap(strip(self.example).cpu()), self.backend)
 

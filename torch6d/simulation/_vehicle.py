@@ -19,7 +19,8 @@ def draw_routes(factory: IndoorFactory, dt: Tensor, streams: Streams) -> Tensor:
     A route starts anywhere in the hall, as far from the walls as a full turn needs.
     """
     lengths = (factory.speed_m_s or 0.0) * dt.numpy(force=True)
-    margin, hall = 2 * _TURNING_RADIUS_M + lengths.max(), np.array(factory._hall.hall_m, float)
+    reach, hall = 2 * _TURNING_RADIUS_M + lengths.max(), np.array(factory._hall.hall_m, float)
+    margin = reach + lengths.max()
     if hall.min() <= 2 * margin:
         raise ValueError(
             f"hall_m must be over {2 * margin:g} m each way, for a vehicle that makes steps of {lengths.max():g} m"
@@ -34,7 +35,7 @@ def draw_routes(factory: IndoorFactory, dt: Tensor, streams: Streams) -> Tensor:
     for step, length in enumerate(lengths):
         place, yaw = places[step], yaws[step]
         # A nearer waypoint could lie inside the turning circle.
-        has_arrived = np.linalg.norm(goal - place, axis=-1, keepdims=True) < margin
+        has_arrived = np.linalg.norm(goal - place, axis=-1, keepdims=True) < reach
         goal = np.where(has_arrived, np.clip(place + legs[:, step], margin, hall - margin), goal)
         wanted = (np.arctan2(*(goal - place).T[::-1]) - yaw + math.pi) % (2 * math.pi) - math.pi
         turn = wanted.clip(-length / _TURNING_RADIUS_M, length / _TURNING_RADIUS_M)
