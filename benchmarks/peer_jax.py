@@ -11,7 +11,7 @@ import numpy as np
 from benchmarks.problem import Problem, Result
 
 
-def _pose(values: Any) -> Any:
+def as_pose(values: Any) -> Any:
     return jaxlie.SE3(jnp.concatenate([values[6:], values[3:6], values[:3]]))
 
 
@@ -26,7 +26,7 @@ def _right_jacobian(twist: Any) -> Any:
     return unit + small @ (unit / 2 + small @ (unit / 6 + small / 24))
 
 
-def _solve(matrix: Any, right: Any) -> Any:
+def solve(matrix: Any, right: Any) -> Any:
     """Unrolled elimination, which XLA vectorises across tracks; LAPACK would be called for each."""
     rows = jnp.concatenate([matrix, right], -1)
     for k in range(6):
@@ -35,13 +35,13 @@ def _solve(matrix: Any, right: Any) -> Any:
     return rows[:, 6:]
 
 
-def _one_track(start: Any, prior: Any, increments: Any, measured: Any, spreads: Any, std: Any) -> Any:
+def filter_track(start: Any, prior: Any, increments: Any, measured: Any, spreads: Any, std: Any) -> Any:
     def step(belief: Any, inputs: Any) -> Any:
         (pose, covariance), (increment, seen, spread) = belief, inputs
-        adjoint = _pose(increment).inverse().adjoint()
-        pose, covariance = pose @ _pose(increment), adjoint @ covariance @ adjoint.T + jnp.diag(std**2)
-        gain = _solve(covariance + spread, covariance).T
-        correction = gain @ (pose.inverse() @ _pose(seen)).log()
+        adjoint = as_pose(increment).inverse().adjoint()
+        pose, covariance = pose @ as_pose(increment), adjoint @ covariance @ adjoint.T + jnp.diag(std**2)
+        gain = solve(covariance + spread, covariance).T
+        correction = gain @ (pose.inverse() @ as_pose(seen)).log()
         reset = _right_jacobian(correction)
         pose, covariance = (
             pose @ jaxlie.SE3.exp(correction),
@@ -49,10 +49,10 @@ def _one_track(start: Any, prior: Any, increments: Any, measured: Any, spreads: 
         )
         return (pose, covariance), (pose.wxyz_xyz[4:], covariance)
 
-    return jax.lax.scan(step, (_pose(start), prior), (increments, measured, spreads))[1]
+    return jax.lax.scan(step, (as_pose(start), prior), (increments, measured, spreads))[1]
 
 
-_track = jax.vmap(_one_track, (0, 0, 0, 0, 0, None))
+_track = jax.vmap(filter_track, (0, 0, 0, 0, 0, None))
 
 
 def _loss(*inputs: Any) -> Any:

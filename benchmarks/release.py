@@ -47,7 +47,8 @@ def race(ours: Contestant, other: Contestant, tolerance: float) -> dict[str, flo
             return json.loads(process.stdout.readline())
 
         answers = [turn(process)["answer"] for process in processes]
-        np.testing.assert_allclose(answers[0], answers[1], tolerance, tolerance)
+        # The other may do only the first part of our work.
+        np.testing.assert_allclose(answers[0][: len(answers[1])], answers[1], tolerance, tolerance)
         rounds: list[list[dict[str, Any]]] = []
         start = time.perf_counter()
         while len(rounds) < _LEAST_ROUNDS or time.perf_counter() - start < _BUDGET_S:
@@ -98,12 +99,12 @@ def unpack(release: str, out: Path) -> Path:
     return folder
 
 
-def run_races(rows: Mapping[str, Sequence[Contestant]], only: str) -> dict[str, Any]:
+def run_races(rows: Mapping[str, Sequence[Contestant]], only: str, tolerance: float = 1e-6) -> dict[str, Any]:
     """Print and give the results of the rows whose names hold ``only``."""
     results = {}
     for name, (ours, other) in rows.items():
         if only in name:
-            found = results[name] = race(ours, other, 1e-2 if "float32" in name else 1e-6)
+            found = results[name] = race(ours, other, 1e-2 if "float32" in name else tolerance)
             times = f"{found['ms']:8.1f} ms beside {found['other_ms']:8.1f}"
             print(
                 f"{name:56} {found['ratio']:6.2f}×  {times}   process {found['peak_mb']:5.0f} MB", flush=True

@@ -1,8 +1,9 @@
-"""``python -m benchmarks.studies``: whole studies beside the last release and the reference back end. It needs git."""
+"""``python -m benchmarks.studies``: whole studies beside the last release, the reference back end and JAX."""
 
 import json
 import subprocess
 import sys
+from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
 
@@ -68,6 +69,10 @@ def main(only: str, threads: int, out: Path) -> None:
             Contestant(ROOT, "study", {**options, "backend": backend}) for backend in ("auto", "reference")
         ]
     results = run_races(rows, only)
+    if find_spec("jaxlie") and threads > 1:  # JAX takes every core, and draws numbers of its own
+        ours = Contestant(ROOT, "study", studies["pose, 2,000 runs"])
+        peer = Contestant(ROOT, "jax_study", {"runs": _RUNS["pose"]})
+        results |= run_races({"pose, 2,000 runs, beside one filter in JAX": [ours, peer]}, only, 5e-3)
 
     counts = {
         "operators in a chunk": lambda: {

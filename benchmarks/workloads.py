@@ -4,6 +4,7 @@ import json
 import sys
 import time
 from collections.abc import Callable
+from importlib import import_module
 from pathlib import Path
 from typing import Any
 
@@ -89,6 +90,10 @@ def study(source: str, runs: int, threads: int, scenario: str | None = None, **o
         return [each.position_rmse_m for each in found.estimators.values()]
 
     return work
+
+
+def jax_study(runs: int) -> Work:
+    return import_module("benchmarks.peer_jax_study").prepare(runs)
 
 
 def snapshots(count: int, threads: int) -> Work:

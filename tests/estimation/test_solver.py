@@ -136,3 +136,19 @@ def test_a_fault_in_a_large_batch_is_named():
     information[2, 17, 1, 0, 0, 0] = -50
     with pytest.raises(ValueError, match=r"measurement.information\[2, 17, 1, 0\] is not positive"):
         t6.SnapshotEstimator(*layout)(measured.with_information(information))
+
+
+@pytest.mark.long
+def test_transforms_and_the_compiler_give_the_kernel_s_answer():
+    layout = random_layout(2, 1)
+    values, links = true_angles(lie.exp(randn(6)), *layout)
+    estimator, zero = t6.SnapshotEstimator(*layout), tensor(0)
+
+    def position(shift):
+        return lie.from_pypose(estimator(from_columns(values + shift * STD, **links)).pose)[:3].sum()
+
+    expected = (position(zero + 1e-2) - position(zero - 1e-2)) / 2e-2
+    close(torch.func.grad(position)(zero), expected, 1e-4)
+    close(torch.func.jvp(position, (zero,), (zero + 1,))[1], expected, 1e-4)
+    measured = from_columns(values, **links)
+    same_pose(torch.compile(estimator, backend="eager")(measured).pose, estimator(measured).pose)

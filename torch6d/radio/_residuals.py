@@ -5,12 +5,12 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torch6d._linalg import block_diagonal, dot, eye, join, log_pseudo_det, outer, sandwich
+from torch6d._linalg import block_diagonal, dot, eye, join, outer, sandwich
 from torch6d._record import pad_right
 from torch6d.lie import _se3 as se3
 from torch6d.lie import _so3 as so3
 from torch6d.radio._geometry import link, link_jacobian, tangent_basis
-from torch6d.radio._kinds import AZIMUTH, CHANNEL_BLOCKS, COSINES, SIDED_COSINES, SPHERE
+from torch6d.radio._kinds import AZIMUTH, COSINES, SIDED_COSINES, SPHERE
 
 # Keeps azimuth's Jacobian finite for a prediction at the pole.
 POLE_GUARD = 1e-12
@@ -54,20 +54,10 @@ class Paths(NamedTuple):
     anchor: Tensor  # [..., link, 7]
     panel: Tensor  # [..., link, 7]
 
-    def pick(self, choice: Tensor) -> "Paths":
-        """One candidate ``[..., link]`` on each link."""
-        picked = [
-            take_candidate(value, choice, dims) for value, dims in zip(self[:3], (1, 2, 1), strict=True)
-        ]
-        return Paths(picked[0], picked[1], picked[2], self.anchor, self.panel)
-
     def clearly_longer(self) -> Tensor:
         """``[..., link, candidate]``: whether another of the link's candidates is shorter beyond doubt."""
         weight, distance = self.information[..., :1, 0].detach(), self.parameters[..., :1].detach()
         return is_clearly_longer(distance, weight, distance.mT, weight.mT).any(-1)
-
-    def log_det_and_rank(self) -> tuple[Tensor, Tensor]:
-        return log_pseudo_det(self.information, CHANNEL_BLOCKS)
 
 
 def take_candidate(value: Tensor, choice: Tensor, event_dims: int = 0) -> Tensor:
@@ -116,15 +106,6 @@ def predict_path(pose: Tensor, anchor: Tensor, panel: Tensor) -> tuple[Tensor, T
     """The direct path's parameters ``[..., 7]``, and their Jacobian ``[..., 7, 6]`` by the body-frame error."""
     path = link(se3.compose(pose, panel), anchor)
     return path.parameters, link_jacobian(path) @ se3.adjoint(se3.inverse(panel))
-
-
-def linearize(
-    paths: Paths, pose: Tensor, range_offset: Tensor, *, simple: bool = False
-) -> tuple[Tensor, Tensor]:
-    """``path_residual`` ``[..., link, candidate]``, for a ``range_offset`` ``[..., link]``."""
-    expected, geometry = predict_path(pose[..., None, :], paths.anchor, paths.panel)
-    ends = expected[..., None, :], geometry[..., None, :, :], range_offset[..., None]
-    return path_residual(paths.parameters, paths.kind, *ends, simple=simple)
 
 
 def path_residual(

@@ -104,15 +104,6 @@ def _has_horizontal(statistics: Statistics) -> bool:
     return not statistics.horizontal_cdf()[1][-1].isnan()
 
 
-def _factory_facts(scenario: Scenario) -> dict[str, str]:
-    if (factory := scenario.factory) is None:
-        return {}
-    hall = factory._hall
-    clutter = f"clutter {hall.clutter_height_m:g} m high on {hall.clutter_density:.0%} of the floor"
-    vehicle = "" if factory.speed_m_s is None else f"; a new route in each run, at {factory.speed_m_s:g} m/s"
-    return {"Factory": f"{factory.kind}, {hall.hall_m[0]:g} × {hall.hall_m[1]:g} m, {clutter}{vehicle}"}
-
-
 def _notes(study: Study, source: str) -> list[str]:
     snapshot = study.estimators.get("snapshot")
     if snapshot is None:
@@ -187,7 +178,7 @@ def study_report(scenario: Scenario, study: Study, facts: dict[str, str], settin
         "Runs": f"{runs:,} of {scenario.steps:,} steps, seed {settings['seed']}, on the {study.backend} path",
         "Power": f"{float(scenario.scene.power_dbm):g} dBm",
         **scene_facts(scenario),
-        **_factory_facts(scenario),
+        **({"Factory": str(scenario.factory)} if scenario.factory else {}),
         "Inputs": _inputs(scenario, settings["source"]),
     }
     table = Table(
@@ -210,7 +201,7 @@ def study_report(scenario: Scenario, study: Study, facts: dict[str, str], settin
     notes = [*scenario.route.notes, *_notes(study, settings["source"])]
     if scenario.factory is not None:
         notes.append(_FACTORY_NOTE)
-    if any(found._horizontal_runs < runs for found in estimators.values()):
+    if any(found.horizontal_runs < runs for found in estimators.values()):
         notes.append(
             "The horizontal errors leave out the runs that an earlier release saved, which did not keep them."
         )

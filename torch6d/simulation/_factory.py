@@ -99,6 +99,12 @@ class IndoorFactory:
         given = {name: value for name in Hall._fields if (value := getattr(self, name)) is not None}
         return _HALLS[self.kind]._replace(**given)
 
+    def __str__(self) -> str:
+        hall = self._hall
+        clutter = f"clutter {hall.clutter_height_m:g} m high on {hall.clutter_density:.0%} of the floor"
+        vehicle = "" if self.speed_m_s is None else f"; a new route in each run, at {self.speed_m_s:g} m/s"
+        return f"{self.kind}, {hall.hall_m[0]:g} × {hall.hall_m[1]:g} m, {clutter}{vehicle}"
+
     def anchor_poses(self) -> pp.LieTensor:
         """``[anchor]``: a grid in the middle of the hall, with every array facing the floor."""
         spacing, sides = self._hall.anchor_spacing_m, self._hall.hall_m

@@ -35,7 +35,7 @@ def seed_words(seed: int, runs: Sequence[int], purpose: str) -> np.ndarray:
 
     One by one, that costs a run more than its beams do on a GPU.
     """
-    key = zlib.crc32(purpose.encode())
+    seed, key = int(seed), zlib.crc32(purpose.encode())
     if not all(0 <= run < 2**32 for run in runs):
         sequences = (np.random.SeedSequence(seed, spawn_key=(run, key)) for run in runs)
         return np.stack([sequence.generate_state(4, np.uint64) for sequence in sequences])

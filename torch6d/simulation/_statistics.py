@@ -184,6 +184,11 @@ class Statistics:
             1, keepdim=True
         )
 
+    @property
+    def horizontal_runs(self) -> int:
+        """How many runs the horizontal errors are of: all, unless an earlier release saved some."""
+        return self._horizontal_runs
+
     def horizontal_cdf(self) -> tuple[Tensor, Tensor]:
         """Levels ``[bin]`` (m), and the shares of the errors in the x-y plane below them; NaN for a bound."""
         counts = torch.zeros(_BINS[2]) if self._horizontal is None else self._horizontal
