@@ -34,7 +34,8 @@ def _by_transform(function: Function, zero: Tensor) -> tuple[Tensor, ...]:
 
     value, pull_back, results = torch.func.vjp(with_all, zero, has_aux=True)  # type: ignore[misc]
     axes = torch.eye(value.shape[-1], dtype=value.dtype, device=value.device)
-    return torch.func.vmap(lambda axis: pull_back(axis.expand_as(value))[0], out_dims=-2)(axes), *results
+    # PyTorch 2.8 crashes on a negative out_dims where the result does not depend on the axis.
+    return torch.func.vmap(lambda axis: pull_back(axis.expand_as(value))[0])(axes).movedim(0, -2), *results
 
 
 @contextmanager
@@ -72,7 +73,10 @@ def linearize(function: Function, zero: Tensor, *, plain: bool = False) -> tuple
         found = zero.new_zeros(results[0].shape[-1], zero.shape[-1]), *[value.clone() for value in results]
         active.mark("linearize", (nudge, *results), found)
         return found
-    if torch.compiler.is_dynamo_compiling() or is_transformed() or torch.is_inference_mode_enabled():
+    if not torch.compiler.is_dynamo_compiling() and torch.is_inference_mode_enabled():
+        with torch.inference_mode(False), torch.no_grad():  # inside it, PyTorch 2.8's vjp gives zeros
+            return _by_transform(function, zero)
+    if torch.compiler.is_dynamo_compiling() or is_transformed():
         return _by_transform(function, zero)
     if torch.compiler.is_exporting():
         return _as_plain_operators(function, zero)

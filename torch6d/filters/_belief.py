@@ -70,9 +70,9 @@ class Belief(Record):
     @property
     def states(self) -> dict[str, slice]:
         """Each extra state's place in ``joint_covariance``."""
-        ends = list(accumulate([size for _, size in self._static or ()], initial=6))
+        ends = list(accumulate([size for _, size in self._static or ()], initial=6))[:-1]
         return {
-            name: slice(end, end + size) for (name, size), end in zip(self._static or (), ends, strict=False)
+            name: slice(end, end + size) for (name, size), end in zip(self._static or (), ends, strict=True)
         }
 
     def state(self, name: str) -> Tensor:

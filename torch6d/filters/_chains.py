@@ -46,7 +46,7 @@ class UpdateChain(_Chain):
     """
 
     def _pairs(self, measurements: Any) -> list[tuple[Any, Any]]:
-        if not isinstance(measurements, list | tuple) or len(measurements) != len(self):
+        if not isinstance(measurements, (list, tuple)) or len(measurements) != len(self):
             raise ValueError(f"measurements must be a list of {len(self)}, one for each layer of the chain")
         return list(zip(self, measurements, strict=True))
 

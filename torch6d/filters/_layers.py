@@ -98,7 +98,7 @@ class Update(Layer):
 
 
 def is_absent(measurement: Any) -> bool:
-    is_list = isinstance(measurement, list | tuple) and len(measurement) > 0
+    is_list = isinstance(measurement, (list, tuple)) and len(measurement) > 0
     return all([is_absent(part) for part in measurement]) if is_list else measurement is None  # noqa: C419
 
 

@@ -126,7 +126,7 @@ def named_parts(name: str, measurement: object) -> dict[str, Record]:
         return {name: measurement}
     if measurement is None:
         return {}
-    if not isinstance(measurement, list | tuple) or not measurement:
+    if not isinstance(measurement, (list, tuple)) or not measurement:
         raise TypeError(
             f"{name} must be a PoseMeasurement or another torch6d measurement, or a non-empty list of them, "
             f"got {type(measurement).__name__}"

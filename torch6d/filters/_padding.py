@@ -12,7 +12,7 @@ from torch6d.lie._boundary import unwrap, wrap
 
 
 def _length(value: Any) -> int:
-    if isinstance(value, list | tuple):
+    if isinstance(value, (list, tuple)):
         return next(_length(part) for part in value if part is not None)
     shape = value.batch_shape if isinstance(value, Record) else value.shape[:1]
     if len(shape) != 1 or shape[0] == 0:
@@ -26,7 +26,7 @@ def _padded(tracks: Sequence[Any], steps: Tensor) -> Any:
     first = tracks[0]
     if first is None:
         return None
-    if isinstance(first, list | tuple):
+    if isinstance(first, (list, tuple)):
         return [_padded(parts, steps) for parts in zip(*tracks, strict=True)]
     rows: list[Any] = [
         (track if isinstance(track, Record) else unwrap(track))[row]

@@ -14,12 +14,14 @@ from torch6d._linalg import block_matrix, eye
 from torch6d.lie import _se3 as se3
 from torch6d.lie import _so3 as so3
 
-_KEEPING_THE_TYPE = {
-    getattr(of, name) for of in (torch, Tensor) for name in HANDLED_FUNCTIONS if hasattr(of, name)
-}
+# Tuples, since PyTorch 2.8's compiler cannot look into a set of functions. Its export indexes with the last two.
+_KEEPING_THE_TYPE = (
+    *[getattr(of, name) for of in (torch, Tensor) for name in HANDLED_FUNCTIONS if hasattr(of, name)],
+    *(torch.ops.aten.slice, torch.ops.aten.select),
+)
 # The compiler skips a subclass's operators, and dispatches these.
-_PRODUCTS = {operator.mul, operator.matmul, Tensor.mul, Tensor.matmul, Tensor.__mul__, Tensor.__matmul__}
-_SUMS = {operator.add, Tensor.add, Tensor.__add__}
+_PRODUCTS = operator.mul, operator.matmul, Tensor.mul, Tensor.matmul, Tensor.__mul__, Tensor.__matmul__
+_SUMS = operator.add, Tensor.add, Tensor.__add__
 
 
 @constant_when_compiled

@@ -108,7 +108,7 @@ def plan_smoother(predict: nn.Module, track: Belief, inputs: Inputs, restarted: 
     own["active"] = following(Field(is_last.new_ones(()) if inputs.active is None else inputs.active, 0))
     steps = [step_of(layer, track, inputs.increments, inputs.dt) for layer in flatten_layers(predict)]
     steps = [
-        step._replace(fields={name: following(field) for name, field in step.fields.items()})
+        Step(step.model, {name: following(field) for name, field in step.fields.items()}, step.settings)
         for step in steps
     ]
     return _trusted(*make_plan(own, steps, track, inputs.shape, is_smoother=True))
@@ -139,9 +139,9 @@ def run_filter(update: nn.Module, inputs: Inputs, call: Call, *, keep_beliefs: b
     if isinstance(update, Reacquire) and "missed" in plan.tensors:
         outputs = _unflatten(execute_with_restarts(update, inputs, plan, shape), shape)
     else:
-        outputs = _unflatten(
-            execute(plan._replace(settings={**plan.settings, "keeps beliefs": keep_beliefs})), shape
-        )
+        if not keep_beliefs:
+            plan = plan._replace(settings={**plan.settings, "keeps beliefs": 0})
+        outputs = _unflatten(execute(plan), shape)
     reports = [
         {name: outputs[f"{i}: {name}"] for name in model.reports}
         for i, (model, _) in enumerate(plan.recipe.steps)

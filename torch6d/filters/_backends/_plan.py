@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import torch
@@ -14,7 +15,8 @@ from torch6d.filters._core._charts import SCREW, Chart
 from torch6d.filters._core._step import Field, Model, States, Step
 
 
-class Recipe(NamedTuple):
+@dataclass(frozen=True)
+class Recipe:
     """All that decides which kernel runs."""
 
     is_smoother: bool

@@ -31,7 +31,6 @@ class Linear(NamedTuple):
         fields = zip(self, other, (1, 2, 1), strict=True)
         return Linear(*[torch.where(pad_right(condition, dims), a, b) for a, b, dims in fields])
 
-    @property
     def scores(self) -> dict[str, Tensor]:
         return {name: self.score[..., i] for i, name in enumerate(("log_likelihood", "nis", "dof"))}
 

@@ -122,7 +122,8 @@ class Absent(Model):
         core.report(**dict.fromkeys(self.reports, core.zeros()))
 
 
-class Field(NamedTuple):
+@dataclass(slots=True)
+class Field:
     value: Tensor
     event_dims: int
     is_timed: bool = True  # whether, in a tracker, time is the last of its batch dimensions

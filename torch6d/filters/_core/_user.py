@@ -58,7 +58,7 @@ def as_vector(name: str, value: Any, like: Tensor, size: int | None = None) -> T
         value.to(like)
         if isinstance(value, Tensor)
         else like.new_full((), value)
-        if isinstance(value, int | float)
+        if isinstance(value, (int, float))
         else like.new_tensor(value)
     )
     if vector.ndim > 1 or (size is not None and vector.numel() not in (1, size)):
@@ -131,7 +131,10 @@ class UserFunction:
         zero, found = pose.new_zeros(max(count, 1), 6 + means.shape[-1]), None
         # vmap refuses a branch on a value, for one. A real fault comes again without it.
         with nullcontext() if torch.compiler.is_compiling() else suppress(RuntimeError):
-            found = linearize(lambda nudge: torch.func.vmap(self._at)(nudge, *columns), zero)
+            each = torch.func.vmap(
+                lambda *given: self._at(*given)
+            )  # PyTorch 2.8 cannot compile a method's vmap
+            found = linearize(lambda nudge: each(nudge, *columns), zero)
         if found is None:
             found = linearize(lambda nudge: one_by_one(nudge, *columns), zero, plain=True)
         return [value[:count].reshape((*batch, *value.shape[1:])) for value in found]

@@ -116,7 +116,7 @@ class GaussMarkov(Prediction):
         super().__init__()
         self.name, self.noise = name, Noise("std", as_std("std", std, None, positive=True), None, learnable)
         size = self.noise.std.shape[-1]
-        time = as_std("time", [time] * size if isinstance(time, int | float) else time, size, positive=True)
+        time = as_std("time", [time] * size if isinstance(time, (int, float)) else time, size, positive=True)
         self.memory = Noise("time", time, size, learnable)
 
     @property

@@ -67,7 +67,7 @@ class EulerModel(ErrorStateModel):
         for source in self.sources(core):
             state = core.call(_absorb, state, mean, core.pose, source)
         core.replace_pose(*core.call(_leave, mean, state))
-        core.report(**state.scores)
+        core.report(**state.scores())
 
 
 class EulerUpdate(Update):

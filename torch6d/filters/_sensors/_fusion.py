@@ -109,7 +109,7 @@ class FusionModel(ErrorStateModel):
         last = core.iterate(iteration, iteration(core.call(_start, core.zeros())), "max_iterations", done=1)
         hessians = [core.call(_hessian, last.estimate, *term) for term in terms]
         covariance = core.call(lambda hessians: inverse(_total(hessians)), hessians)
-        core.report(**linear_update(core, sources).scores, converged=last.done, iterations=last.iterations)
+        core.report(**linear_update(core, sources).scores(), converged=last.done, iterations=last.iterations)
         core.replace_pose(core.call(se3.compose, core.pose, last.estimate), covariance)
 
 

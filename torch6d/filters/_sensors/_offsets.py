@@ -1,7 +1,8 @@
 """The extra states that shift what a link measures."""
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from dataclasses import dataclass
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -28,7 +29,8 @@ def places_in(belief: Belief, links: int) -> dict[str, int]:
     return {name: belief.states[name].start if name in belief.states else 0 for name in STATES}
 
 
-class Offsets(NamedTuple):
+@dataclass(frozen=True)
+class Offsets:
     """A link sees the sum of what adds to its range, and perhaps the scale and its four angles' errors."""
 
     has_scale: bool

@@ -91,7 +91,7 @@ class ErrorStateModel(Model):
     def run(self, core: Core) -> None:
         state = linear_update(core, self.sources(core))
         core.correct_pose(state.correction, state.covariance)
-        core.report(**state.scores)
+        core.report(**state.scores())
 
 
 def read_poses(belief: Belief, measurement: Any, name: str) -> tuple[tuple[bool, ...], dict[str, Field]]:
