@@ -79,7 +79,13 @@ def seed_links(paths: Path, is_new: Tensor, *, ranges_are_biased: bool) -> SeedL
     has_range = (weights[..., 0] > 0) & (not ranges_are_biased)
     has_direction = (weights[..., 1:].unflatten(-1, (2, 3)).sum(-1) > 0) & (paths.kind != ELEVATION)
     richness = has_range + 2 * has_direction.sum(-1) + (weights.sum(-1) > 0)
-    best = richness.argsort(dim=1, descending=True, stable=True)[:, :_MOST_LINKS]
+    merit = richness.to(weights.dtype)
+    if (
+        weights.shape[1] > _MOST_LINKS
+    ):  # of equals, the strongest: they are near, and the least likely to be blocked
+        total = weights[..., 0]
+        merit = merit + total / (2 * total.amax(1, keepdim=True)).clamp(min=1e-30)
+    best = merit.argsort(dim=1, descending=True, stable=True)[:, :_MOST_LINKS]
     places = paths.anchor[..., :3]
     extent = (places.amax(1) - places.amin(1)).norm(dim=-1).clamp(min=5)
 

@@ -12,7 +12,7 @@ from torch6d._linalg import cholesky, dot, inverse, matvec, sandwich, solve_with
 from torch6d.filters._belief import Belief
 from torch6d.filters._core._step import Core, Step
 from torch6d.filters._layers import Update
-from torch6d.filters._sensors._pose import ErrorStateModel, Source, linear_update, read_poses
+from torch6d.filters._sensors._pose import ErrorStateModel, Source, linear_scores, read_poses
 from torch6d.lie import _se3 as se3
 
 Pair = tuple[Tensor, Tensor]
@@ -22,10 +22,6 @@ class _Descent(NamedTuple):
     estimate: Tensor  # relative to the prediction, where the numbers are small
     done: Tensor
     iterations: Tensor
-
-
-def _prediction_term(covariance: Tensor) -> Pair:
-    return se3.identity(covariance), inverse(covariance)
 
 
 def _source_term(predicted: Tensor, source: Source) -> Pair:
@@ -65,13 +61,26 @@ def _held_linearize(*arguments: Tensor) -> Pair:
 def _change_of_misfit(estimate: Tensor, pose: Tensor, information: Tensor, step: Tensor) -> Tensor:
     """Zero, with the gradient of a term's ``right − hessian · step``. That takes no product of two matrices."""
     residual, slope = _residual_and_slope(estimate, pose)
-    misfit = matvec(slope.mT, matvec(information, residual - matvec(slope, step)))
+    misfit = matvec(slope.mT, matvec(information, residual - matvec(slope, step.detach())))
     return misfit - misfit.detach()
 
 
 def _with_gradient(step: Tensor, factor: Tensor, changes: list[Tensor]) -> Tensor:
-    change = solve_with_factor(factor, _total(changes))
-    return step + (change - change.detach())
+    change = solve_with_factor(factor.detach(), _total(changes))
+    return step.detach() + (change - change.detach())
+
+
+def _with_inverse_gradient(held: Tensor, matrix: Tensor) -> Tensor:
+    change = -sandwich(held.detach(), matrix)
+    return held.detach() + (change - change.detach())
+
+
+def _inverse(core: Core, matrix: Tensor) -> Tensor:
+    if core.has_second_derivatives:
+        return core.call(inverse, matrix)
+    return core.call(
+        _with_inverse_gradient, core.call(lambda matrix: inverse(matrix).detach(), matrix), matrix
+    )
 
 
 def _step_from(core: Core, estimate: Tensor, terms: list[Pair]) -> Tensor:
@@ -99,7 +108,7 @@ class FusionModel(ErrorStateModel):
 
     def run(self, core: Core) -> None:
         sources, tolerance = self.sources(core), core.number("tolerance")
-        terms = [core.call(_prediction_term, core.pose_covariance)]
+        terms = [(core.call(se3.identity, core.zeros()), _inverse(core, core.pose_covariance))]
         terms += [core.call(_source_term, core.pose, source) for source in sources]
 
         def iteration(state: _Descent) -> _Descent:
@@ -108,8 +117,8 @@ class FusionModel(ErrorStateModel):
         # The first stands apart, since much of its work is on zeros.
         last = core.iterate(iteration, iteration(core.call(_start, core.zeros())), "max_iterations", done=1)
         hessians = [core.call(_hessian, last.estimate, *term) for term in terms]
-        covariance = core.call(lambda hessians: inverse(_total(hessians)), hessians)
-        core.report(**linear_update(core, sources).scores(), converged=last.done, iterations=last.iterations)
+        covariance = _inverse(core, core.call(_total, hessians))
+        core.report(**linear_scores(core, sources), converged=last.done, iterations=last.iterations)
         core.replace_pose(core.call(se3.compose, core.pose, last.estimate), covariance)
 
 

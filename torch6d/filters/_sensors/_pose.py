@@ -67,6 +67,12 @@ def linear_update(core: Core, sources: list[Source]) -> Linear:
     return state
 
 
+def linear_scores(core: Core, sources: list[Source]) -> dict[str, Tensor]:
+    """The scores of ``linear_update`` alone, which spares a kernel the last correction."""
+    state = linear_update(core, sources[:-1])
+    return core.call(lambda *given: _absorb(*given).scores(), state, core.pose, sources[-1])
+
+
 @dataclass(frozen=True)
 class ErrorStateModel(Model):
     is_information: tuple[bool, ...]  # for each source
