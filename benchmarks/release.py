@@ -16,7 +16,7 @@ import numpy as np
 
 FIRST_RELEASE, LAST_RELEASE = "a650863", "242b850"
 ROOT = Path(__file__).resolve().parent.parent
-_BUDGET_S, _LEAST_ROUNDS = 20.0, 3
+_BUDGET_S, _LEAST_ROUNDS = 15.0, 3
 
 
 class Contestant(NamedTuple):

@@ -32,12 +32,11 @@ def operators_in_chunk(source: str, runs: int) -> int:
     return sum(event.cpu_parent is None for event in profile.events() or ())
 
 
-def long_study(runs: int, threads: int) -> dict[str, float]:
-    """The time and the peak memory of a process's second ``pose`` study of this size."""
-    options = json.dumps({"source": "pose", "runs": runs, "threads": threads})
-    command = [sys.executable, "-m", "benchmarks.workloads", "study", options]
-    done = subprocess.run(command, cwd=ROOT, input="\n\n", capture_output=True, text=True, check=True)
-    found = json.loads(done.stdout.splitlines()[-1])
+def one_study(**options: Any) -> dict[str, float]:
+    """The time and the peak memory of a study in a process of its own."""
+    command = [sys.executable, "-m", "benchmarks.workloads", "study", json.dumps(options)]
+    done = subprocess.run(command, cwd=ROOT, input="\n", capture_output=True, text=True, check=True)
+    found = json.loads(done.stdout)
     return {"seconds": round(found["seconds"], 1), "peak_mb": round(found["peak_mb"])}
 
 
@@ -63,9 +62,9 @@ def main(only: str, threads: int, out: Path) -> None:
     rows[f"fusion with backward, beside {FIRST_RELEASE}"] = [
         Contestant(package, "poses", {"fusion": True, "backward": True}) for package in (ROOT, first)
     ]
-    studies["factory, 20 runs"] = {"source": "channel", "runs": 20, "threads": threads, "scenario": factory}
-    for name, options in studies.items():
-        rows[f"{name}, beside the reference"] = [
+    for source in ("pose", "channel"):
+        options = {"source": source, "runs": _RUNS[source] // 10, "threads": threads}
+        rows[f"{source}, {options['runs']} runs, beside the reference"] = [
             Contestant(ROOT, "study", {**options, "backend": backend}) for backend in ("auto", "reference")
         ]
     results = run_races(rows, only)
@@ -80,7 +79,13 @@ def main(only: str, threads: int, out: Path) -> None:
             for source in ("pose", "channel")
             for runs in (1, 100, 2000)
         },
-        "long studies": lambda: {f"{runs:,} runs": long_study(runs, threads) for runs in (10_000, 100_000)},
+        "long studies": lambda: {
+            f"{runs:,} runs": one_study(source="pose", runs=runs, threads=threads)
+            for runs in (10_000, 100_000)
+        },
+        "the factory, 200 runs": lambda: one_study(
+            source="channel", runs=200, threads=threads, scenario=factory
+        ),
         "seconds of compiling": lambda: {
             source: round(compile_seconds(["run", "--source", source])[0], 1)
             for source in ("pose", "channel")

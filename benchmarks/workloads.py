@@ -84,6 +84,8 @@ def study(source: str, runs: int, threads: int, scenario: str | None = None, **o
     """By default the paper's experiment."""
     torch.set_num_threads(threads)
     chosen = t6.simulation.load_scenario(scenario) if scenario else t6.simulation.Scenario.paper()
+    if not options:  # builds the kernels
+        t6.simulation.run_study(chosen, 1, source=source)
 
     def work() -> list[float]:
         found = t6.simulation.run_study(chosen, runs, source=source, **options)

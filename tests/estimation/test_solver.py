@@ -128,6 +128,16 @@ def test_a_snapshot_does_not_depend_on_its_batch_mates():
     assert estimator(measured[:0]).information.shape == (0, 6, 6)
 
 
+def test_the_starts_come_from_the_strongest_links():
+    """The first four of eleven are weak, and bounced: no start of theirs lies near the pose."""
+    layout, truth = random_layout(11, 1), lie.exp(randn(30, 6))
+    values, links = true_angles(truth, *layout)
+    values[:, :4] += tensor([40, 2, 0.5, -2, 0.5])
+    scale = tensor([3] * 4 + [1] * 7) / 10
+    found = t6.SnapshotEstimator(*layout)(from_columns(values, STD[0] * scale, STD[1] * scale, **links))
+    same_pose(found.pose, truth, 1e-2)
+
+
 def test_a_fault_in_a_large_batch_is_named():
     layout = random_layout(2, 1)
     values, links = true_angles(lie.exp(randn(3, 400, 6)), *layout)

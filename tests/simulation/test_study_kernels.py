@@ -14,7 +14,7 @@ import torch6d as t6
 from benchmarks.studies import operators_in_chunk
 from tests.simulation.cases import cases, shortened, summary
 from tests.support import ROOT, close, randn, same_numbers
-from torch6d._engine import kernel_policy, one_track_a_thread
+from torch6d._engine import _kernel, kernel_policy, one_track_a_thread
 from torch6d.learning import NoiseModel
 from torch6d.radio import planar_array
 from torch6d.simulation import Scenario, _random_beams, _study, run_study, simulate
@@ -75,6 +75,13 @@ def test_a_gpu_s_kernels_give_them_too(name):
     with one_track_a_thread(), warnings.catch_warnings():
         warnings.simplefilter("error", RuntimeWarning)
         same_numbers(summary(run_study(scenario, 3, source=source, seed=5)), RELEASED[name], 1e-5)
+
+
+@pytest.mark.long
+def test_so_do_those_of_a_cpu_with_the_other_vector_width(monkeypatch):
+    monkeypatch.setattr(_kernel, "_VECTOR_BYTES", 96 - _kernel._VECTOR_BYTES)
+    scenario, source = cases()["pose"]
+    same_numbers(summary(run_study(scenario, 3, source=source, seed=5)), RELEASED["pose"], 1e-5)
 
 
 @pytest.mark.parametrize("name", ["pose", "shared beams", "faults", "factory"])

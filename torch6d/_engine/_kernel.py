@@ -24,7 +24,9 @@ Settings = Mapping[str, float]
 _DTYPES = {torch.float64: 0, torch.float32: 1, torch.bool: 2, torch.int64: 3}
 _NUMPY = {torch.float64: "f8", torch.float32: "f4", torch.bool: "?", torch.int64: "i8"}
 _ABSENT = [0] * ARRAY_FIELDS
-_VECTOR_BYTES, _INTERLEAVED = 64, 32
+# A value in two registers would leave too few for a filter's arithmetic.
+_VECTOR_BYTES = 64 if torch.backends.cpu.get_cpu_capability() == "AVX512" else 32
+_INTERLEAVED = 32
 # Below this many cells in all steps, starting a thread costs more than it saves.
 _WORK_FOR_THREADS = 300_000
 # On a GPU, tracks take turns where their working memory would be larger.

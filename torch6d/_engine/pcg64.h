@@ -58,14 +58,19 @@ static void choose(const whole* choices, whole first, whole count, cell* state, 
     ROLLED for (whole k = 0; k < count; ++k) {
         const int quarter = (first + k) & 3;
         if (quarter == 0) advance(state);
-#if LANES == 8  // a pair comes in one load, and shuffles part it
+#if LANES > 1  // a pair comes in one load, and shuffles part it
         typedef unsigned short __attribute__((may_alias)) distance;
         typedef double pair __attribute__((vector_size(16), aligned(8)));
 #define PICKED(lane) (*(const pair*)(pairs + ((const distance*)&WORD(4, lane))[quarter]))
 #define TWO(i, j) SHUFFLE(PICKED(i), PICKED(j), 0, 1, 2, 3)
+#if LANES == 4
+        const real even = TWO(0, 2), odd = TWO(1, 3);
+        target[2 * k].v = SHUFFLE(even, odd, 0, 4, 2, 6), target[2 * k + 1].v = SHUFFLE(even, odd, 1, 5, 3, 7);
+#else
         const real even = SHUFFLE(TWO(0, 2), TWO(4, 6), SERIES(0, 1)), odd = SHUFFLE(TWO(1, 3), TWO(5, 7), SERIES(0, 1));
         target[2 * k].v = SHUFFLE(even, odd, 0, 8, 2, 10, 4, 12, 6, 14);
         target[2 * k + 1].v = SHUFFLE(even, odd, 1, 9, 3, 11, 5, 13, 7, 15);
+#endif
 #else
         const double* picked = (const double*)(pairs + (WORD(4, 0) >> 16 * quarter & 0xFFFF));
         target[2 * k].v = picked[0], target[2 * k + 1].v = picked[1];

@@ -52,7 +52,10 @@ struct cell { real v, others[INTERLEAVED - 1]; };
 #if LANES > 1
 // Transposes four entries of every track at once. What is left over goes one by one.
 #define SHUFFLE __builtin_shufflevector
-#if LANES == 8
+#if LANES == 4
+#define SERIES(start, step) start, start + step, start + 2 * step, start + 3 * step
+#define JOIN(f, i) f(i)
+#elif LANES == 8
 #define SERIES(start, step) \
     start, start + step, start + 2 * step, start + 3 * step, \
     start + 4 * step, start + 5 * step, start + 6 * step, start + 7 * step
@@ -89,7 +92,10 @@ struct cell { real v, others[INTERLEAVED - 1]; };
     GATHER
 #define PUT_QUAD(part, x, i) \
     PUT(QUAD(part * LANES / 4 + i), __builtin_convertvector(SHUFFLE(x, x, 4 * i, 4 * i + 1, 4 * i + 2, 4 * i + 3), quad));
-#if LANES == 8
+#if LANES == 4
+#define PUT_QUADS(part, x) PUT_QUAD(part, x, 0)
+#define ZIP(a, b, i) SHUFFLE(a, b, i, i + 4, i + 1, i + 5)
+#elif LANES == 8
 #define PUT_QUADS(part, x) PUT_QUAD(part, x, 0) PUT_QUAD(part, x, 1)
 #define ZIP(a, b, i) SHUFFLE(a, b, i, i + 8, i + 1, i + 9, i + 2, i + 10, i + 3, i + 11)
 #else
