@@ -9,7 +9,7 @@ from torch.fx.experimental.proxy_tensor import make_fx
 import torch6d as t6
 from tests.support import close, randn, tensor
 from torch6d import lie
-from torch6d._engine import Kernel, Routine, _routine, batched, kernel_policy, one_track_a_thread
+from torch6d._engine import Kernel, Routine, _routine, batched, kernel_policy, linearize, one_track_a_thread
 
 
 def scaled_cross(a, b, factor):
@@ -85,3 +85,18 @@ def test_the_bound_s_kernels_give_the_values_that_have_gradients(clock_bias, own
     scale = followed.information.abs().amax((-2, -1), keepdim=True).detach()
     close(found.information / scale, followed.information / scale)
     close((found.peb / followed.peb).quantile(tensor([0.02, 0.98])), 1, 1e-6)
+
+
+def test_a_value_less_its_detached_self_is_zero_and_keeps_its_gradient():
+    def slope_of_square(x):
+        def changed(nudge):
+            moved, squared = nudge + 1, (x + nudge).square()
+            return (squared - squared.detach() + moved - moved.detach() + (moved - moved.detach()),)
+
+        return linearize(changed, torch.zeros_like(x))
+
+    x = randn(5, 2)
+    with kernel_policy("always"):
+        slope, value = batched(1)(slope_of_square)(x)
+    close(slope, torch.diag_embed(2 * x + 2))
+    close(value, 0)

@@ -23,7 +23,7 @@ _ON_CONSTANTS: dict[str, Callable[..., Any]] = {
         for name in ("sqrt", "abs", "floor", "rint", "log", "exp", "sin", "cos", "tanh")
     },
     **{"reciprocal": np.reciprocal, "atan2": np.arctan2, "pow": np.power, "erf": erf, "detach": np.positive},
-    **{"less": np.less, "at_most": np.less_equal, "equal": np.equal},
+    **{"less": np.less, "at_most": np.less_equal, "equal": np.equal, "tangent": np.zeros_like},
 }
 
 
