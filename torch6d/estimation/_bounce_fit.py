@@ -9,13 +9,12 @@ from torch import Tensor
 from torch6d._linalg import block_scale, diagonal, dot, eye, join, log_det_of_root, matvec, pivoted_root
 from torch6d._record import pad_right
 from torch6d._solve import Options, Solution, minimize
-from torch6d.estimation._pose_fit import damped, damped_step
+from torch6d.estimation._pose_fit import damped, damped_step, loss_and_weight
 from torch6d.lie import _se3 as se3
 from torch6d.radio._bounces import Bounce
 from torch6d.radio._kinds import AZIMUTH, CHANNEL_BLOCKS, COSINES, ELEVATION
 from torch6d.radio._nuisance import column_energy, project_out, remaining_information
 from torch6d.radio._residuals import Paths, path_residual, predict_path
-from torch6d.radio._robust import CORE_LEVEL, chi_square_limits, limit_for, robust_loss
 
 # A fit shrinks a leg to nothing when noise hides a bounce's extra length. Its slopes then mean nothing.
 _COLLAPSED_M = 0.1
@@ -171,7 +170,7 @@ class BounceFit(NamedTuple):
 
     def losses(self, squared: Tensor, dof: Tensor) -> tuple[Tensor, Tensor]:
         """Each path's loss and weight; both are 0 for one that is left out."""
-        loss, weight = robust_loss(self.loss, squared, limit_for(chi_square_limits(CORE_LEVEL), dof))
+        loss, weight = loss_and_weight(self.loss, squared, dof)
         return loss * (dof > 0), weight * (dof > 0)
 
     def fit(self, guess: Hypothesis, paths: Evidence) -> _Normal:

@@ -9,7 +9,6 @@ from torch6d.lie import Poses
 from torch6d.lie import _se3 as se3
 from torch6d.lie._boundary import unwrap, wrap
 from torch6d.radio._measurement import ChannelMeasurement
-from torch6d.radio._residuals import Paths, clean_path
 
 
 def _held(name: str, poses: pp.LieTensor | Poses) -> Poses:
@@ -55,8 +54,3 @@ class Layout(nn.Module):
                 torch.where(measurement.valid.any(-1, keepdim=True), unwrap(own), anchors)
             )
         return anchors, panels
-
-    def paths(self, measurement: ChannelMeasurement) -> Paths:
-        kind = measurement._fields["kind"]
-        cleaned = clean_path(measurement.parameters, measurement.information, measurement.valid, kind)
-        return Paths(*cleaned, kind, *self.ends(measurement))
