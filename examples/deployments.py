@@ -173,6 +173,42 @@ def write_robot(
     return route.start()
 
 
+def write_odometry(
+    path: Path, random: np.random.Generator, route: Route, time: np.ndarray, std: tuple[float, float]
+) -> None:
+    """Dead reckoning from the true first pose, whose translation (m) and yaw (rad) wander so far in a second."""
+    position, rotation, root = route.position(time), route.rotation(time), np.diff(time)[:, None] ** 0.5
+    noise = random.normal(size=(len(root), 3)) * root * std[0] * [1, 1, np.ptp(position[:, 2]) > 0]
+    drift = np.cumsum([[0, 0, 0], *(random.normal(size=root.shape) * root * [0, 0, std[1]])], 0)
+    error = Rotation.from_rotvec(drift)
+    reckoned = np.cumsum([position[0], *error[:-1].apply(np.diff(position, axis=0) + noise)], 0)
+    save_poses(path, time, reckoned, error * rotation)
+
+
+def write_survey(
+    folder: Path,
+    seed: int,
+    anchors: int = 1,
+    seconds: float = 100,
+    size: float = 10,
+    hz: float = 10,
+    flies: bool = False,
+) -> list[float]:
+    """A robot or a drone with good odometry, and one range at a time to a few anchors. Gives the first pose."""
+    random = np.random.default_rng(seed)
+    place, angles = waves(random, [size, size, 0.2 * size * flies], 0.2), waves(random, [5, 0, 0], 0.2)
+    route = Route(place, lambda time: Rotation.from_euler("ZYX", angles(time)))
+    turn = 2 * np.pi * (np.arange(anchors) + random.uniform(0, 0.5, anchors)) / anchors
+    places = 0.7 * size * np.column_stack([np.cos(turn), np.sin(turn), np.full(anchors, -0.3 * flies)])
+    time = np.arange(0, seconds, 1 / hz)
+    _save_scene(folder, places, route, time)
+    heard = np.arange(len(time)) % anchors
+    ranges = np.linalg.norm(place(time) - places[heard], axis=1) + random.normal(0, size / 100, len(time))
+    _save(folder / "paths.csv", "time_s,anchor,range_m", time, heard, ranges)
+    write_odometry(folder / "odometry.tum", random, route, time, (size / 1000, 0.001))
+    return route.start()
+
+
 if __name__ == "__main__":
     for name, write, more in (
         ("drone", write_drone, "--imu {0}/imu.csv"),

@@ -3,7 +3,7 @@
 from importlib import import_module as _import_module
 from typing import TYPE_CHECKING
 
-__version__ = "0.1.0"
+__version__ = "0.3.0"
 
 if TYPE_CHECKING:
     from torch6d import calibration, estimation, filters, io, learning, lie, radio, recordings, simulation
@@ -34,6 +34,7 @@ if TYPE_CHECKING:
         Reacquire,
         Reflections,
         SensorUpdate,
+        Solution,
         Track,
         Tracker,
         UpdateChain,
@@ -76,6 +77,7 @@ __all__ = [
     "Scene",
     "SensorUpdate",
     "SnapshotEstimator",
+    "Solution",
     "Track",
     "Tracker",
     "UpdateChain",

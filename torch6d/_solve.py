@@ -1,5 +1,6 @@
 """Levenberg-Marquardt for a batch of independent problems, in PyTorch or in a kernel."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from enum import IntEnum
 from typing import Any, NamedTuple, Protocol
@@ -63,14 +64,24 @@ def _start(point: Any, fit: Any, options: Options) -> Solution:
     return Solution(point, fit, status, torch.zeros_like(status), zero + options.damping, broken)
 
 
-def _judge(state: Solution, point: Any, fit: Any, predicted: Tensor, options: Options) -> Solution:
+def either(condition: Tensor, new: Any, old: Any) -> Any:
+    """For each problem, the new values where the condition holds."""
+    return pytree.tree_map(
+        lambda a, b: torch.where(pad_right(condition, a.ndim - condition.ndim), a, b), new, old
+    )
+
+
+def _keep_cheaper(state: Solution, point: Any, fit: Any, predicted: Tensor) -> tuple[Tensor, Any, Any]:
+    better = ~state.done & (fit.cost < state.fit.cost)
+    return better, *either(better, (point, fit), (state.point, state.fit))
+
+
+def _judge(state: Solution, point: Any, fit: Any, predicted: Tensor, options: Options, keep: Any) -> Solution:
     """A problem that is done stands still, whatever its batch mates do."""
     going = ~state.done
-    better, converged = going & (fit.cost < state.fit.cost), going & (predicted < options.tolerance)
-    point, fit = pytree.tree_map(
-        lambda new, old: torch.where(pad_right(better, new.ndim - better.ndim), new, old),
-        (point, fit),
-        (state.point, state.fit),
+    (better, point, fit), converged = (
+        keep(state, point, fit, predicted),
+        going & (predicted < options.tolerance),
     )
     damping = torch.where(better, state.damping / options.shrink, state.damping * options.growth)
     return Solution(
@@ -84,19 +95,26 @@ def _judge(state: Solution, point: Any, fit: Any, predicted: Tensor, options: Op
 
 
 def minimize(
-    problem: Problem, start: Any, options: Options, *, data: Any = None, machine: Machine | None = None
+    problem: Problem,
+    start: Any,
+    options: Options,
+    *,
+    data: Any = None,
+    machine: Machine | None = None,
+    keep: Callable[[Solution, Any, Any, Tensor], tuple[Tensor, Any, Any]] = _keep_cheaper,
 ) -> Solution:
     """Descend from ``start``.
 
     Args:
         data: all that ``problem`` reads of each problem. If it is given, those that are done cost nothing more.
         machine: where the loop runs; by default in PyTorch.
+        keep: says which problems take their trial point, and gives the points and fits to go on from.
     """
     m = machine or EagerMachine({}, {})
 
     def iteration(state: Solution, data: Any) -> Solution:
         point, predicted = problem.step(state.point, state.fit, state.damping, data)
-        return m.update(state, _judge, point, problem.fit(point, data), predicted, options)
+        return m.update(state, _judge, point, problem.fit(point, data), predicted, options, keep)
 
     first = m.call(_start, start, problem.fit(start, data), options)
     return m.iterate(iteration, first, options.max_iterations, data)

@@ -3,8 +3,8 @@
 It knows nothing of filters or radio. A function is traced to ATen operators (``_trace``), lowered to scalars
 (``_lowering``, ``_graph``) and printed as C++ (``_stage``). A ``Program`` puts such stages in loops, ``_source``
 prints those forwards and backwards, and a ``Kernel`` compiles and launches them. A ``Routine`` is a kernel for a batch
-of independent items, and ``batched`` makes one of a plain function. A user's model goes through ``_network``, which
-turns wide tensors into loops.
+of independent items, and ``batched`` makes one of a plain function; a ``Recurrence`` also goes along steps. A user's
+model goes through ``_network``, which turns wide tensors into loops.
 """
 
 from torch6d._engine._compiler import compile_for_cuda
@@ -16,6 +16,7 @@ from torch6d._engine._memory import Index, Rows, View, triangle
 from torch6d._engine._network import write_model
 from torch6d._engine._program import Program
 from torch6d._engine._random import RandomStream
+from torch6d._engine._recurrence import Recurrence
 from torch6d._engine._routine import KERNELS, Routine, batched, kernel_policy, wants_kernel
 from torch6d._engine._trace import Tape, Untraceable, build_apart, substituting, trace
 from torch6d._engine._wide import Weights
@@ -29,6 +30,7 @@ __all__ = [
     "Machine",
     "Program",
     "RandomStream",
+    "Recurrence",
     "Routine",
     "Rows",
     "Tape",

@@ -27,7 +27,7 @@ _TRACING_MODES = [getattr(torch._C._TorchDispatchModeKey, name) for name in ("FA
 _ITEMS_FOR_KERNEL = 1024
 # With this many tracks, a CPU goes along the last batch dimension in steps, and need not copy what is broadcast.
 _TRACKS_FOR_STEPS = 64
-_CHECKED_ITEMS = 40  # more than one block of threads holds
+CHECKED_ITEMS = 40  # more than one block of threads holds
 # An item at a tie or a threshold can differ by rounding alone. A wrong kernel misses in far more of them.
 _TOLERANCE, _STRAY_SHARE = 1e-4, 0.1
 
@@ -65,18 +65,6 @@ def _batch_of(inputs: Inputs) -> torch.Size:
     return broadcast_batches(
         {name: value.shape[: value.ndim - dims] for name, (value, dims) in inputs.items()}
     )
-
-
-def _first_items(inputs: Inputs) -> Inputs:
-    batch = _batch_of(inputs) or torch.Size([1])
-    device = next(iter(inputs.values()))[0].device
-    index = torch.unravel_index(torch.arange(min(_CHECKED_ITEMS, batch.numel()), device=device), batch)
-
-    def first(value: Tensor, dims: int) -> Tensor:
-        own, event = value.shape[: value.ndim - dims], value.shape[value.ndim - dims :]
-        return value.detach() if own.numel() == 1 and dims else value.detach().expand(*batch, *event)[index]
-
-    return {name: (first(value, dims), dims) for name, (value, dims) in inputs.items()}
 
 
 class Routine:
@@ -118,8 +106,21 @@ class Routine:
         moved = {name: (value.detach().to(_CPU), dims) for name, (value, dims) in inputs.items()}
         return build_apart(self._launch, kernel, moved, settings)
 
+    def _first_items(self, inputs: Inputs) -> Inputs:
+        batch = _batch_of(inputs) or torch.Size([1])
+        device = next(iter(inputs.values()))[0].device
+        index = torch.unravel_index(torch.arange(min(CHECKED_ITEMS, batch.numel()), device=device), batch)
+
+        def first(value: Tensor, dims: int) -> Tensor:
+            own, event = value.shape[: value.ndim - dims], value.shape[value.ndim - dims :]
+            return (
+                value.detach() if own.numel() == 1 and dims else value.detach().expand(*batch, *event)[index]
+            )
+
+        return {name: (first(value, dims), dims) for name, (value, dims) in inputs.items()}
+
     def _check(self, kernel: Kernel, inputs: Inputs, settings: Settings) -> None:
-        inputs = _first_items(inputs)
+        inputs = self._first_items(inputs)
         found, items = self._launch(kernel, inputs, settings), _batch_of(inputs).numel()
         for name, expected in self._on_cpu(kernel, inputs, settings).items():
             if self._compared and name not in self._compared:

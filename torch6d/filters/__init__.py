@@ -30,6 +30,7 @@ from torch6d.filters._sensors import (
     Reacquire,
     SensorUpdate,
 )
+from torch6d.filters._solver._solution import Estimate, Solution
 from torch6d.filters._tracker import BackendChoice, Tracker
 
 __all__ = [
@@ -43,6 +44,7 @@ __all__ = [
     "Diagnostics",
     "DirectUpdate",
     "ErrorStateUpdate",
+    "Estimate",
     "EulerUpdate",
     "FusionUpdate",
     "GaussMarkov",
@@ -58,6 +60,7 @@ __all__ = [
     "Reacquire",
     "Reflections",
     "SensorUpdate",
+    "Solution",
     "Track",
     "Tracker",
     "UpdateChain",

@@ -1,11 +1,11 @@
 """The time loop."""
 
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import nullcontext
 from dataclasses import replace
 from functools import partial
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple, cast
 from weakref import WeakKeyDictionary
 
 import torch
@@ -14,9 +14,12 @@ from torch import Tensor, nn
 from torch6d._checks import (
     callers_level,
     check_choice,
+    check_count,
+    check_positive,
     checking_values,
     first_index,
     holds_anywhere,
+    is_transformed,
     unchecked,
     warn_if_coarse,
 )
@@ -46,6 +49,7 @@ from torch6d.filters._reflections._follow import smooth_lineages
 from torch6d.filters._reflections._problem import has_reflections, pose_problem
 from torch6d.filters._reflections._search import search
 from torch6d.filters._sensors import ErrorStateUpdate, SensorUpdate
+from torch6d.filters._solver._solution import Solution, solve
 
 _told: WeakKeyDictionary[Any, set[str]] = WeakKeyDictionary()
 
@@ -210,6 +214,64 @@ class Tracker(Configurable):
         with unchecked(), plain_torch():
             smoothed = smooth_reference(self.predict, track, inputs, restarted)
         return _finite(smoothed, inputs)
+
+    @full_precision
+    def solve(
+        self,
+        prior: Belief,
+        measurements: Any,
+        increments: Increments = None,
+        *,
+        dt: Tensor | float | None = None,
+        active: Tensor | None = None,
+        process_std: ProcessStd = None,
+        unknowns: Mapping[str, Tensor | Sequence[float] | float] | None = None,
+        noise_levels: Mapping[str, float] | None = None,
+        start: Belief | None = None,
+        max_iterations: int = 50,
+        tolerance: float = 1e-6,
+    ) -> Solution:
+        """The most probable whole track, with marginal covariances, for the arguments of a call.
+
+        It minimises the squared errors of the prior, the motion and the measurements, under each layer's ``loss``
+        and ``gate``. It is differentiable at the optimum, and warns of a track that has not converged, or that can
+        move in a direction that nothing measures. docs/solving.md has examples.
+
+        Args:
+            unknowns: parameters or buffers of the tracker to estimate too, by their names in ``named_parameters`` or
+                ``named_buffers``. Each gets a Gaussian prior about its present value, with these standard deviations;
+                0 holds an entry. All tracks share them, and the tracker keeps its own values.
+            noise_levels: likewise, standard deviations or factors on them, which are chosen by their evidence. Each
+                gets a log-normal prior about its present value, whose logarithm has this standard deviation.
+            start: beliefs ``[..., T]`` to start from; by default the filter's.
+            max_iterations: the most steps that are tried.
+            tolerance: the decrease of χ² below which a step is the last.
+        """
+        if has_reflections(self.update):
+            raise ValueError(
+                "solve cannot search among the labels of reflections; use smooth, or leave them out"
+            )
+        if is_transformed() or torch.compiler.is_compiling():
+            raise RuntimeError(
+                "solve iterates on values, so torch.func, forward mode and compilers cannot follow it"
+            )
+        if start is not None:
+            check_belief("start", start)
+        limits = check_count("max_iterations", max_iterations), check_positive("tolerance", tolerance)
+        given = prior, measurements, increments, dt, active, process_std
+        inputs = self._read(*given)
+        if inputs.shape.numel() == 0:
+            raise ValueError(f"solve needs at least one track and one step, got shape {list(inputs.shape)}")
+        found = solve(
+            self,
+            lambda own: own._read(*given),
+            self._run(inputs),
+            start,
+            unknowns or {},
+            noise_levels or {},
+            *limits,
+        )
+        return cast(Solution, _finite(found, inputs))
 
     def forecast(
         self,

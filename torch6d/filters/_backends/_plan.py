@@ -93,6 +93,21 @@ def _on_device(name: str, field: Field, device: torch.device) -> Tensor:
     return value.to(device)
 
 
+def flatten_steps(
+    own: Mapping[str, Field], steps: Sequence[Step], belief: Belief
+) -> tuple[dict[str, Field], dict[str, float]]:
+    """A kernel's fields and settings: the call's own, the places of the belief's states, and each step's."""
+    fields = dict(own)
+    settings: dict[str, float] = {"size": belief.joint_covariance.shape[-1]}
+    for name, place in belief.states.items():
+        settings.update({f"place of {name}": place.start, f"size of {name}": place.stop - place.start})
+    settings.update({f"size of {MEMORY}{name}": value.shape[-1] for name, value in belief.memory.items()})
+    for i, step in enumerate(steps):
+        fields.update({f"{i}: {name}": field for name, field in step.fields.items()})
+        settings.update({f"{i}: {name}": value for name, value in step.settings.items()})
+    return fields, settings
+
+
 def make_plan(
     own: Mapping[str, Field],
     steps: Sequence[Step],
@@ -102,25 +117,13 @@ def make_plan(
     is_smoother: bool = False,
 ) -> tuple[Plan, torch.Size]:
     """The plan, and the results' shape ``[..., T]``, to which the layers' parameters may add."""
-    fields, states = dict(own), belief._static or ()
-    settings: dict[str, float] = {
-        "size": belief.joint_covariance.shape[-1],
-        "checks": checking_values(),
-        "keeps beliefs": 1,
-    }
-    for name, place in belief.states.items():
-        settings.update({f"place of {name}": place.start, f"size of {name}": place.stop - place.start})
-    settings.update({f"size of {MEMORY}{name}": value.shape[-1] for name, value in belief.memory.items()})
+    (fields, settings), states = flatten_steps(own, steps, belief), belief._static or ()
+    settings.update({"checks": checking_values(), "keeps beliefs": 1})
     shapes = {"the inputs": shape}
     for i, step in enumerate(steps):
-        fields.update({f"{i}: {name}": field for name, field in step.fields.items()})
-        settings.update({f"{i}: {name}": value for name, value in step.settings.items()})
+        untimed = [(name, field) for name, field in step.fields.items() if not field.is_timed]
         shapes.update(
-            {
-                f"{k} of layer {i} (with time)": _shape_with_time(f)
-                for k, f in step.fields.items()
-                if not f.is_timed
-            }
+            {f"{name} of layer {i} (with time)": _shape_with_time(field) for name, field in untimed}
         )
     full = broadcast_batches(shapes)
     is_pose_only = not (is_smoother or states) and all([step.model.is_pose_filter for step in steps])  # noqa: C419

@@ -1,4 +1,4 @@
-"""Two ways for six numbers to stand for a pose near another. They agree to first order."""
+"""Ways for six numbers to stand for a pose near another. They agree to first order."""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -27,6 +27,14 @@ def _screw_to(pose: Tensor, other: Tensor) -> tuple[Tensor, Tensor]:
     return error, se3.right_jacobian_inverse(error)
 
 
+def _screwed_in_world(pose: Tensor, error: Tensor) -> tuple[Tensor, Tensor]:
+    return se3.retract(pose, error), se3.adjoint(se3.exp(-error))
+
+
+def _world_screw_to(pose: Tensor, other: Tensor) -> tuple[Tensor, Tensor]:
+    return se3.local(pose, other), se3.adjoint(se3.between(pose, other))
+
+
 def _shifted(pose: Tensor, error: Tensor) -> tuple[Tensor, Tensor]:
     turn = so3.exp(error[..., 3:])
     slope = block_diagonal([so3.matrix(turn).mT, so3.left_jacobian(-error[..., 3:])])
@@ -41,5 +49,7 @@ def _shift_to(pose: Tensor, other: Tensor) -> tuple[Tensor, Tensor]:
 
 # ``X·Exp(δ)``, as everywhere in the public interface.
 SCREW = Chart(_screwed, _screw_to)
+# The same, but a covariance keeps its place in the world, as in the right-invariant filter.
+INVARIANT = Chart(_screwed_in_world, _world_screw_to)
 # A shift, and then a turn. A screw would bend the shift by half of a sharp turn, away from states fixed in the world.
 SHIFT_AND_TURN = Chart(_shifted, _shift_to)

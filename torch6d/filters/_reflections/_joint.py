@@ -207,13 +207,7 @@ class KernelJoint:
                 yield j
 
     def select(self, link: View) -> None:
-        def selected(*arguments: Any) -> tuple[Any, Tensor]:
-            found = self.offsets.select(*arguments)
-            return found.unbind(), found.any()
-
-        for j in self.belief.extras(self.start):
-            into = [selector[j] for selector in self.selectors], self.involved[j]
-            self.p.call(selected, self.p.number(j), link, self.places, into=into)
+        self.offsets.mark(self.belief, link, self.places, self.selectors, self.involved, self.start)
 
     def refresh(self) -> None:
         def add(totals: Any, shares: list[Tensor], mean: Tensor, crosses: list[Tensor]) -> Any:

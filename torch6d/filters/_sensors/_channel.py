@@ -21,12 +21,15 @@ from torch6d._checks import (
 )
 from torch6d._options import optional
 from torch6d.filters._belief import Belief
+from torch6d.filters._core._charts import INVARIANT, SCREW
 from torch6d.filters._core._eager import EagerCore
+from torch6d.filters._core._residuals import Sensor
 from torch6d.filters._core._step import Field, Model, Step
 from torch6d.filters._layers import Update
 from torch6d.filters._reflections._layer import Reflections
 from torch6d.filters._sensors._channel_eager import update_in_pytorch
 from torch6d.filters._sensors._channel_kernel import ChannelWriter
+from torch6d.filters._sensors._channel_residuals import channel_sensor
 from torch6d.filters._sensors._gate import GATE_OPTIONS, as_settings, read_limits
 from torch6d.filters._sensors._offsets import Offsets, places_in
 from torch6d.filters._sensors._paths import Limits
@@ -42,17 +45,21 @@ class ChannelModel(Model):
     loss: str
     has_scale: bool
     has_angles: bool
+    is_invariant: bool = False
 
     reports = ("log_likelihood", "nis", "dof", "choice", "rejected", "link_nis", "weight", "contradicts")
 
     def run(self, core: Any) -> None:
         tables = [read_limits(core, name, 7) for name in ("gate", "narrowest", "core")]
         limits = Limits(tables[0], tables[1], tables[2], core.number("clutter_cost"))
-        offsets = Offsets(self.has_scale, self.has_angles)
+        offsets, chart = Offsets(self.has_scale, self.has_angles), INVARIANT if self.is_invariant else SCREW
         if isinstance(core, EagerCore):
-            update_in_pytorch(core, self.loss, offsets, limits)
+            update_in_pytorch(core, self.loss, offsets, limits, chart)
         else:
-            ChannelWriter(core, self.loss, offsets, limits).write()
+            ChannelWriter(core, self.loss, offsets, limits, chart).write()
+
+    def sensor(self, step: Step, belief: Belief, gate: float | None) -> Sensor:
+        return channel_sensor(step, belief, Offsets(self.has_scale, self.has_angles), self.loss, gate)
 
 
 def _check_reflections(name: str, value: object) -> Reflections | None:
@@ -92,6 +99,8 @@ class ChannelUpdate(Update):
             ``loss`` and ``noise_scale`` then hold for every path, and the other options have no part. The diagnostics
             add each link's number of ``reflections`` used; and for each candidate its ``label`` (0 direct, 1 a known
             wavefront, 2 new after one bounce, 3 new otherwise), its ``wavefront``'s slot, and ``single_bounce``.
+        invariant: keep the covariance in place in the world when the pose is corrected, as the right-invariant filter
+            does. With odometry and too few anchors, the filter then does not seem to learn the turn about them.
     """
 
     _OPTIONS: ClassVar = GATE_OPTIONS | {
@@ -104,6 +113,7 @@ class ChannelUpdate(Update):
     }
     _FIXED = ("anchor_poses", "panel_poses")
     reflections: Reflections | None
+    invariant = False  # in a pickle of an earlier release
 
     def __init__(
         self,
@@ -118,6 +128,7 @@ class ChannelUpdate(Update):
         tolerance: float = 1e-3,
         noise_scale: Tensor | None = None,
         reflections: bool | Reflections = False,
+        invariant: bool = False,
     ) -> None:
         super().__init__()
         self.layout, self.loss, self.clutter_density = (
@@ -126,7 +137,7 @@ class ChannelUpdate(Update):
             clutter_density,
         )
         self.gate, self.narrowest_gate = gate, narrowest_gate
-        self.max_iterations, self.tolerance = max_iterations, tolerance
+        self.max_iterations, self.tolerance, self.invariant = max_iterations, tolerance, invariant
         self.noise_scale, self.reflections = noise_scale, reflections  # type: ignore[assignment]
 
     def __setstate__(self, state: dict[str, Any]) -> None:
@@ -172,6 +183,7 @@ class ChannelUpdate(Update):
             "clutter_cost": math.inf if self.clutter_density is None else -2 * math.log(self.clutter_density),
             **places,
         }
-        return Step(
-            ChannelModel(self.loss, places["range_scale"] > 0, places["angle_error"] > 0), fields, settings
+        model = ChannelModel(
+            self.loss, places["range_scale"] > 0, places["angle_error"] > 0, bool(self.invariant)
         )
+        return Step(model, fields, settings)

@@ -6,6 +6,8 @@ from torch import Tensor
 from torch6d._checks import can_stop_early
 from torch6d._linalg import block_matrix, matvec, outer, sandwich
 from torch6d._record import pad_right
+from torch6d.filters._belief import corrected_in
+from torch6d.filters._core._charts import Chart
 from torch6d.filters._core._eager import EagerCore
 from torch6d.filters._core._linear import absorb_rows
 from torch6d.filters._sensors import _paths as paths
@@ -34,7 +36,9 @@ def _centre_clock(core: EagerCore, at: int, leads: clock.Lead) -> Tensor:
     return moved
 
 
-def update_in_pytorch(core: EagerCore, loss: str, offsets: Offsets, limits: paths.Limits) -> None:
+def update_in_pytorch(
+    core: EagerCore, loss: str, offsets: Offsets, limits: paths.Limits, chart: Chart
+) -> None:
     ends, places = (core.read("anchors"), core.read("panels")), [int(core.number(name)) for name in STATES]
     axes, at = torch.arange(len(core.axes), device=core.pose.device), places[0]
     selector = offsets.select(axes, core.read("link")[..., None], places).mT.to(core.pose.dtype)
@@ -79,7 +83,7 @@ def update_in_pytorch(core: EagerCore, loss: str, offsets: Offsets, limits: path
     is_first = ~done
     for _ in range(int(core.number("max_iterations"))):
         (pose, slope), local = (
-            paths.moved(core.pose[..., None, :], point[..., None, :6]),
+            chart.moved(core.pose[..., None, :], point[..., None, :6]),
             matvec(lift, point[..., None, :]),
         )
         link = offsets.apply(*predict_path(pose, *ends), means() + local[..., 6:])
@@ -100,7 +104,7 @@ def update_in_pytorch(core: EagerCore, loss: str, offsets: Offsets, limits: path
             covariance[..., at, at], prior[..., at, at], moved, log_gain, dof
         )
         covariance = _with_variance(covariance, axes == at, variance)
-    core.belief = core.belief.corrected(correction, covariance)
+    core.belief = corrected_in(chart, core.belief, correction, covariance)
     core.report(log_likelihood=-(nis + log_gain + cost) / 2, nis=nis, dof=dof)
     core.reports |= {"choice": verdict.choice, "rejected": verdict.rejected, "link_nis": verdict.link_nis}
     core.reports |= {"weight": found.weight, "contradicts": verdict.contradicts}

@@ -10,6 +10,7 @@ from torch.utils import _pytree as pytree
 
 from torch6d._engine import Index, Rows, View
 from torch6d._linalg import block_matrix, eye, mirror
+from torch6d.filters._core._charts import Chart
 from torch6d.filters._core._kernel import KernelCore
 from torch6d.filters._sensors import _paths as paths
 from torch6d.filters._sensors import _unknown_clock as clock
@@ -68,8 +69,10 @@ def _at(tree: Any, index: Index) -> Any:
 
 
 class ChannelWriter:
-    def __init__(self, core: KernelCore, loss: str, offsets: Offsets, limits: paths.Limits) -> None:
-        self.offsets = offsets
+    def __init__(
+        self, core: KernelCore, loss: str, offsets: Offsets, limits: paths.Limits, chart: Chart
+    ) -> None:
+        self.offsets, self.chart = offsets, chart
         self.core, self.belief, self.loss, self.limits = core, core.belief, loss, limits
         # Views stand for the tensors in the records of ``paths``, which a type checker cannot know.
         p: Any = core.program
@@ -107,17 +110,9 @@ class ChannelWriter:
 
     def _select(self, link: Index) -> View:
         """Mark the states that make up this link's offsets, and give those."""
-
-        def selected(*arguments: Any) -> tuple[Any, Tensor]:
-            found = self.offsets.select(*arguments)
-            return found.unbind(), found.any()
-
-        p = self.p
         for selector in self.selectors:
-            p.copy(0.0, selector.block(0, (6,)))
-        for j in self.belief.extras():
-            into = _at(self.selectors, j), self.involved[j]
-            p.call(selected, p.number(j), self.numbers[link], self.places, into=into)
+            self.p.copy(0.0, selector.block(0, (6,)))
+        self.offsets.mark(self.belief, self.numbers[link], self.places, self.selectors, self.involved)
         return self._offsets_in(self.belief.mean)
 
     def _offsets_in(self, vector: Rows) -> View:
@@ -263,7 +258,7 @@ class ChannelWriter:
                     p.copy(*ends)
             for total in sums:
                 p.copy(0.0, total)
-            at = p.call(paths.moved, core.pose, point.block(0, (6,)))
+            at = p.call(self.chart.moved, core.pose, point.block(0, (6,)))
             with p.loop(self.links) as link:
                 p.update(sums.cost, torch.add, self.verdicts.rejection_cost[link])
                 with p.when(self.verdicts.used[link]):
@@ -277,7 +272,7 @@ class ChannelWriter:
         with p.when(moved):
             results = belief.entry(bias_at, bias_at), sums.log_gain, sums.dof
             p.call(clock.settle, results[0], widened, moved, *results[1:], into=results)
-        belief.correct(sums.correction)
+        belief.correct(sums.correction, self.chart)
 
         log_likelihood = p.call(lambda *terms: -sum(terms) / 2, sums.nis, sums.log_gain, sums.cost)
         core.report(log_likelihood=log_likelihood, nis=sums.nis, dof=sums.dof, weight=sums.weights)

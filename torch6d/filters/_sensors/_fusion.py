@@ -12,7 +12,13 @@ from torch6d._linalg import cholesky, dot, inverse, matvec, sandwich, solve_with
 from torch6d.filters._belief import Belief
 from torch6d.filters._core._step import Core, Step
 from torch6d.filters._layers import Update
-from torch6d.filters._sensors._pose import ErrorStateModel, Source, linear_scores, read_poses
+from torch6d.filters._sensors._pose import (
+    ErrorStateModel,
+    Source,
+    linear_scores,
+    read_poses,
+    residual_and_slope,
+)
 from torch6d.lie import _se3 as se3
 
 Pair = tuple[Tensor, Tensor]
@@ -29,13 +35,8 @@ def _source_term(predicted: Tensor, source: Source) -> Pair:
     return se3.between(predicted, pose), information
 
 
-def _residual_and_slope(estimate: Tensor, pose: Tensor) -> Pair:
-    residual = se3.local(estimate, pose)
-    return residual, se3.left_jacobian_inverse(residual)
-
-
 def _linearize(estimate: Tensor, pose: Tensor, information: Tensor) -> Pair:
-    residual, slope = _residual_and_slope(estimate, pose)
+    residual, slope = residual_and_slope(estimate, pose)
     return sandwich(slope.mT, information), matvec(slope.mT @ information, residual)
 
 
@@ -60,7 +61,7 @@ def _held_linearize(*arguments: Tensor) -> Pair:
 
 def _change_of_misfit(estimate: Tensor, pose: Tensor, information: Tensor, step: Tensor) -> Tensor:
     """Zero, with the gradient of a term's ``right − hessian · step``. That takes no product of two matrices."""
-    residual, slope = _residual_and_slope(estimate, pose)
+    residual, slope = residual_and_slope(estimate, pose)
     misfit = matvec(slope.mT, matvec(information, residual - matvec(slope, step.detach())))
     return misfit - misfit.detach()
 

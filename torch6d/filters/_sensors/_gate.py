@@ -39,7 +39,7 @@ def weigh(
     return torch.where(used, weight, 0.0), torch.where(used, weight.sqrt(), 0.0), torch.where(used, cost, 0.0)
 
 
-def _whiten(slopes: Tensor, residual: Tensor, std: Tensor, valid: Tensor) -> tuple[Tensor, ...]:
+def whiten_apart(slopes: Tensor, residual: Tensor, std: Tensor, valid: Tensor) -> tuple[Tensor, ...]:
     """Rows and values with unit noise, the log-determinant of the information, and how many were measured."""
     measured = valid & (std != torch.inf)
     std = torch.where(measured, torch.where(std > 0, std, torch.nan), 1.0)
@@ -48,9 +48,7 @@ def _whiten(slopes: Tensor, residual: Tensor, std: Tensor, valid: Tensor) -> tup
     return rows / std[..., None], values / std, -2 * std.log().sum(-1), measured.sum(-1).to(std.dtype)
 
 
-def _whiten_jointly(
-    slopes: Tensor, residual: Tensor, covariance: Tensor, valid: Tensor
-) -> tuple[Tensor, ...]:
+def whiten_jointly(slopes: Tensor, residual: Tensor, covariance: Tensor, valid: Tensor) -> tuple[Tensor, ...]:
     """The same for a covariance. What is not measured leaves the marginal of the rest."""
     measured = valid & (diagonal(covariance) != torch.inf)
     kept = torch.where(
@@ -95,7 +93,7 @@ def gated_update(
 
     ``gate`` holds the limits by degrees of freedom, if there is one. Gives the diagnostics.
     """
-    rows, values, log_det, rank = core.call(_whiten_jointly if has_covariance else _whiten, *linearized)
+    rows, values, log_det, rank = core.call(whiten_jointly if has_covariance else whiten_apart, *linearized)
     if gate is None and loss == "none":  # the innovation's own factor would grow with the cube of its size
         cost, dof, rejected, weight = core.call(_ungated, log_det, rank)
     else:

@@ -7,8 +7,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torch6d._engine import Index, Rows, View
 from torch6d._linalg import block_matrix, cross, eye, join
 from torch6d.filters._belief import Belief
+from torch6d.filters._core._gaussian import Gaussian
 from torch6d.lie import _so3 as so3
 from torch6d.radio._residuals import POLE_GUARD
 
@@ -52,6 +54,25 @@ class Offsets:
             *[is_at(scale, 0)] * self.has_scale,
         ]
         return torch.stack(found + [is_at(angles, 4 * link + k) for k in range(4 * self.has_angles)], -1)
+
+    def mark(
+        self,
+        belief: Gaussian,
+        link: View,
+        places: Sequence[View],
+        selectors: Sequence[Rows],
+        involved: Rows,
+        stop: Index | None = None,
+    ) -> None:
+        """``select`` in a kernel, on the extra states before ``stop``; those in any offset are ``involved``."""
+
+        def selected(*arguments: Any) -> tuple[Any, Tensor]:
+            found = self.select(*arguments)
+            return found.unbind(), found.any()
+
+        p = belief.program
+        for j in belief.extras(stop):
+            p.call(selected, p.number(j), link, places, into=([each[j] for each in selectors], involved[j]))
 
     def apply(self, expected: Tensor, geometry: Tensor, values: Tensor) -> tuple[Tensor, Tensor]:
         """A path's parameters with these offsets, and their Jacobian by the pose's error and the offsets."""

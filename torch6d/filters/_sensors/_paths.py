@@ -25,14 +25,13 @@ from torch6d._linalg import (
 from torch6d._record import pad_right
 from torch6d.filters._core._linear import innovation_size
 from torch6d.filters._sensors._gate import weigh
-from torch6d.lie import _se3 as se3
 from torch6d.radio._kinds import CHANNEL_BLOCKS
 from torch6d.radio._residuals import clean_path, on_wrong_side, path_residual
 from torch6d.radio._robust import limit_for, outlier_cost
 
 # A candidate that is clearly longer than another pays this much of −2 log-likelihood: 2 log 100. It is not
 # infinite, because the shorter one may be a false alarm.
-_LONGER_PENALTY = 9.210340371976184
+LONGER_PENALTY = 9.210340371976184
 # No path is shorter than the direct one, so one this far below the prediction contradicts it.
 UNDERCUT_SIGMAS = 4.0
 # A rejected link may just be blocked if its shortest path lies this many of its own standard deviations
@@ -100,12 +99,12 @@ def range_weight(information: Tensor, valid: Tensor) -> Tensor:
     return torch.where(valid, information[..., 0, 0], 0.0).detach()
 
 
-def _linearize(candidate: Candidate, expected: Tensor, slopes: Tensor) -> tuple[Tensor, ...]:
+def linearize_path(candidate: Candidate, expected: Tensor, slopes: Tensor) -> tuple[Tensor, ...]:
     """The residual and its Jacobian by the link's states; then both with unit noise."""
     residual, jacobian = path_residual(
         candidate.parameters, candidate.kind, expected, slopes, expected.new_zeros(())
     )
-    whitening, size = candidate.root.mT, candidate.root.shape[-1]
+    whitening, size = candidate.root.mT, candidate.root.shape[-2]
     return residual, jacobian, matvec(whitening, residual[..., :size]), whitening @ jacobian[..., :size, :]
 
 
@@ -118,14 +117,14 @@ def assess(
     limits: Limits,
 ) -> tuple[Fit, RangeSigns]:
     """``weight`` is the range's information; ``link`` is from ``Offsets.apply``, for states of this ``covariance``."""
-    residual, jacobian, values, rows = _linearize(candidate, *link)
+    residual, jacobian, values, rows = linearize_path(candidate, *link)
     predicted = sandwich(rows, covariance)
     nis, log_gain = innovation_size(predicted, values)
     rank, spread = candidate.rank, dot(jacobian[..., 0, :], matvec(covariance, jacobian[..., 0, :]))
     volume, limit = log_gain - candidate.log_det + rank * LOG_2PI, limit_for(limits.gate, rank)
     narrowed = torch.maximum(limit - rank * (1 + spread * weight).log(), limit_for(limits.narrowest, rank))
     cost = torch.where(
-        (rank > 0) & (nis <= narrowed), nis + volume + _LONGER_PENALTY * is_longer.to(nis.dtype), torch.inf
+        (rank > 0) & (nis <= narrowed), nis + volume + LONGER_PENALTY * is_longer.to(nis.dtype), torch.inf
     )
     clutter = torch.zeros_like(rank) + limits.clutter_cost
     rejection_cost = torch.where(
@@ -162,11 +161,6 @@ def judge(choice: Tensor, rank: Tensor, fit: Fit, signs: RangeSigns) -> Verdict:
     return Verdict(torch.where(used, choice, -1), rejected, fit.nis, contradicts, used, cost)
 
 
-def moved(pose: Tensor, twist: Tensor) -> tuple[Tensor, Tensor]:
-    """Where to linearise, and the map from a correction to the error there."""
-    return se3.retract(pose, twist), se3.right_jacobian(twist)
-
-
 class Weighted(NamedTuple):
     rows: Tensor  # [..., size, state]
     values: Tensor  # [..., size]
@@ -186,7 +180,7 @@ def weigh_path(
 ) -> Weighted:
     """``point`` is the correction of the link's states at which it is linearised, and its twist's Jacobian."""
     (expected, slopes), (correction, slope) = link, point
-    _, _, values, rows = _linearize(
+    _, _, values, rows = linearize_path(
         candidate, expected, join([slopes[..., :6] @ slope, slopes[..., 6:]], -1, 2)
     )
     squared = torch.where(is_first, verdict.link_nis, dot(values, values))

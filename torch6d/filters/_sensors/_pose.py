@@ -7,10 +7,12 @@ import torch
 from torch import Tensor
 
 from torch6d._checks import check_alike, is_positive, is_sound_pose
-from torch6d._linalg import eye, inverse, symmetrize
+from torch6d._engine import batched
+from torch6d._linalg import block_scale, cholesky, eye, inverse, matvec, pivoted_root, symmetrize, whiten
 from torch6d._record import pad_right
 from torch6d.filters._belief import Belief
 from torch6d.filters._core._linear import Linear, absorb_covariance, absorb_information
+from torch6d.filters._core._residuals import Residuals, Sensor
 from torch6d.filters._core._step import Core, Field, Model, Step
 from torch6d.filters._layers import Update
 from torch6d.filters._measurement import PoseMeasurement, named_parts
@@ -73,6 +75,28 @@ def linear_scores(core: Core, sources: list[Source]) -> dict[str, Tensor]:
     return core.call(lambda *given: _absorb(*given).scores(), state, core.pose, sources[-1])
 
 
+def residual_and_slope(estimate: Tensor, pose: Tensor) -> tuple[Tensor, Tensor]:
+    """``r = Log(X⁻¹Z)``, and ``H`` with ``r(X·Exp δ) ≈ r − Hδ``."""
+    residual = se3.local(estimate, pose)
+    return residual, se3.left_jacobian_inverse(residual)
+
+
+@batched(1, 1, 2, 0)
+def _residuals(
+    estimate: Tensor, pose: Tensor, matrix: Tensor, valid: Tensor, *, form: bool
+) -> tuple[Tensor, ...]:
+    """Rows, values and rank, for a ``Source`` whose ``is_information`` is ``form``."""
+    pose, matrix = Source(pose, matrix, valid, form).cleaned(estimate)
+    residual, slope = residual_and_slope(estimate, pose)
+    root = (
+        pivoted_root(matrix, block_scale(matrix)).root.mT
+        if form
+        else whiten(cholesky(matrix), eye(6, matrix))
+    )
+    root = torch.where(pad_right(valid, 2), root, 0.0).expand_as(slope)
+    return root @ slope, matvec(root, residual), (root != 0).any(-1).sum(-1).to(root.dtype)
+
+
 @dataclass(frozen=True)
 class ErrorStateModel(Model):
     is_information: tuple[bool, ...]  # for each source
@@ -98,6 +122,30 @@ class ErrorStateModel(Model):
         state = linear_update(core, self.sources(core))
         core.correct_pose(state.correction, state.covariance)
         core.report(**state.scores())
+
+    def sensor(self, step: Step, belief: Belief, gate: None) -> Sensor:
+        given = {name: field.value for name, field in step.fields.items()}
+        always = torch.ones((), dtype=torch.bool, device=belief.position.device)
+
+        def at(beliefs: Belief, _: Tensor | None) -> Residuals:
+            found = [
+                _residuals(
+                    beliefs._pose,
+                    given[f"pose {i}"],
+                    given[f"matrix {i}"],
+                    given.get(f"valid {i}", always),
+                    form=form,
+                )
+                for i, form in enumerate(self.is_information)
+            ]
+            return Residuals(
+                *[
+                    torch.stack(parts, axis)
+                    for parts, axis in zip(zip(*found, strict=True), (-3, -2, -1), strict=True)
+                ]
+            )
+
+        return Sensor(at)
 
 
 def read_poses(belief: Belief, measurement: Any, name: str) -> tuple[tuple[bool, ...], dict[str, Field]]:

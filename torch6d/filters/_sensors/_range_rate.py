@@ -8,26 +8,28 @@ import torch
 from torch import Tensor
 
 from torch6d._checks import check_real, require, widened
-from torch6d._engine import linearize
-from torch6d._linalg import cross, dot, matvec
+from torch6d._engine import batched, linearize
+from torch6d._linalg import cross, dot, eye, matvec
 from torch6d.filters._belief import Belief
+from torch6d.filters._core._residuals import Residuals, Sensor
 from torch6d.filters._core._step import Core, Field, Model, States, Step
 from torch6d.filters._core._transition import State
 from torch6d.filters._layers import Update
 from torch6d.filters._measurement import Measurement
-from torch6d.filters._sensors._gate import GATE_OPTIONS, as_settings, gated_update, read_limits
+from torch6d.filters._sensors._gate import GATE_OPTIONS, as_settings, gated_update, read_limits, whiten_apart
 from torch6d.lie import Poses
 from torch6d.radio._geometry import COINCIDENT
 from torch6d.radio._layout import Layout
 from torch6d.radio._robust import chi_square_limits
 
 
-def range_rate(state: State, anchor: Tensor, lever: Tensor) -> Tensor:
-    if "twist" in state:
-        linear, angular = state["twist"].split(3, -1)
-        velocity = matvec(state.rotation, linear + cross(angular, lever))
-    else:
+def range_rate(state: State, anchor: Tensor, lever: Tensor, twist: Tensor) -> Tensor:
+    """``twist`` is the measured one, for a belief that has no velocity."""
+    if "velocity" in state and "twist" not in state:
         velocity = state["velocity"]
+    else:
+        linear, angular = (state["twist"] if "twist" in state else twist).split(3, -1)
+        velocity = matvec(state.rotation, linear + cross(angular, lever))
     line = state.position + matvec(state.rotation, lever) - anchor
     rate = dot(line, velocity) * (dot(line, line) + COINCIDENT**2).rsqrt()
     return rate + state["clock"][..., 1] if "clock" in state else rate
@@ -36,11 +38,19 @@ def range_rate(state: State, anchor: Tensor, lever: Tensor) -> Tensor:
 def _linearized(
     states: States, pose: Tensor, means: Tensor, zero: Tensor, ends: Any, rate: Tensor, std: Tensor
 ) -> Any:
-    def residual(nudge: Tensor) -> tuple[Tensor, ...]:
-        expected = range_rate(State(pose, means, states, nudge), *ends)
+    def residual(error: Tensor) -> tuple[Tensor, ...]:
+        expected = range_rate(State(pose, means, states, error), *ends)
         return ((torch.where(rate.isnan(), 0.0, rate) - expected)[..., None],)
 
     return *linearize(residual, zero), std[..., None], ~rate.isnan()[..., None]
+
+
+@batched(1, 1, 1, 1, 1, 1, 0, 0)
+def _residuals(
+    pose: Tensor, means: Tensor, zero: Tensor, *link: Tensor, states: States
+) -> tuple[Tensor, ...]:
+    rows, values, _, rank = whiten_apart(*_linearized(states, pose, means, zero, link[:3], *link[3:]))
+    return rows, values, rank
 
 
 @dataclass(frozen=True)
@@ -54,9 +64,10 @@ class RangeRateModel(Model):
     def run(self, core: Core) -> None:
         zero = core.zeros(6 + sum([size for _, size in self.states]))
         gate = read_limits(core, "gate", 1) if self.has_gate else None
+        twist = core.read("twist", 6) if core.has("twist") else core.zeros(6)
 
         def absorb(link: Any) -> tuple[Any, ...]:
-            ends = core.read_part("anchors", link, 3), core.read_part("levers", link, 3)
+            ends = core.read_part("anchors", link, 3), core.read_part("levers", link, 3), twist
             given = (
                 core.pose,
                 core.means(self.states),
@@ -70,9 +81,28 @@ class RangeRateModel(Model):
 
         core.report(**dict(zip(self.reports, core.for_each("links", absorb, sums=3), strict=True)))
 
+    def sensor(self, step: Step, belief: Belief, gate: float | None) -> Sensor:
+        given = {name: field.value for name, field in step.fields.items()}
+        axes = eye(belief.joint_covariance.shape[-1], belief.joint_covariance)
+        lift = torch.cat([axes[:6], *[axes[belief.states[name]] for name, _ in self.states]])
+        twist = given.get("twist", axes.new_zeros(6))[..., None, :]
+        link = given["anchors"], given["levers"], twist, given["rate"], given["std"]
+
+        def at(beliefs: Belief, _: Tensor | None) -> Residuals:
+            zero = axes.new_zeros(len(lift)).expand(*beliefs.batch_shape, int(step.settings["links"]), -1)
+            # The first entry stands in for none, which a kernel could not read.
+            means = (beliefs._extras @ lift[6:, 6:].mT if self.states else zero[..., 0, :1])[..., None, :]
+            rows, values, rank = _residuals(
+                beliefs._pose[..., None, :], means, zero, *link, states=self.states
+            )
+            return Residuals(rows @ lift, values, rank)
+
+        return Sensor(at, self.loss, gate)
+
 
 class RangeRateUpdate(Update):
-    """Updates from how fast each link grows. The belief needs a ``"twist"`` or a ``"velocity"``.
+    """Updates from how fast each link grows. The belief needs a ``"twist"`` or a ``"velocity"``; with odometry,
+    which has neither, the measurement must hold the body's ``twist`` ``[..., 6]`` (m/s, rad/s).
 
     Its ``Measurement`` holds ``range_rate`` (m/s) and ``std``, each ``[..., link]``, and perhaps ``anchor`` and
     ``panel``, as for ``ChannelMeasurement``. A rate that is NaN, or whose ``std`` is infinite, is not measured. A
@@ -132,14 +162,18 @@ class RangeRateUpdate(Update):
         states = tuple(
             [pair for pair in (("twist", 6), ("velocity", 3), ("clock", 2)) if pair[0] in belief.states]
         )
-        if states[:1] in ((), (("clock", 2),)):
+        needs_twist = states[:1] in ((), (("clock", 2),))
+        if needs_twist and "twist" not in measurement._fields:
             raise ValueError(
-                "a range rate needs the state 'twist' or 'velocity', which this motion model lacks"
+                "a range rate needs the state 'twist' or 'velocity', which this motion model lacks, or a twist "
+                f"in {name}"
             )
         for state, size in states:
             belief._require_size(state, size)
         anchors, panels = self.layout.look_up(anchor, panel, like)
         fields = {"rate": Field(rate.to(like), 1), "std": Field(measurement.std.to(like), 1)}
         fields |= {"anchors": Field(anchors[..., :3], 2), "levers": Field(panels[..., :3], 2)}
+        if needs_twist:
+            fields["twist"] = Field(check_real(f"{name}.twist", measurement.twist, 6).to(like), 1)
         settings = {"links": rate.shape[-1], **as_settings(gate=chi_square_limits(self.gate, 1))}
         return Step(RangeRateModel(states, self.loss, self.gate is not None), fields, settings)

@@ -1,7 +1,7 @@
 """Restarting a lost track."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import astuple, dataclass
 from typing import Any, ClassVar, NamedTuple
 
 import torch
@@ -137,7 +137,7 @@ class Reacquire(Configurable):
             return None
         fields = {**step.fields, "anchor": Field(measurement.anchor, 1)}
         return Step(
-            WatchedModel(step.model.loss, step.model.has_scale, step.model.has_angles),
+            WatchedModel(*astuple(step.model)),
             fields,
             {**step.settings, "patience": self.patience},
         )
