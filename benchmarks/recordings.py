@@ -14,9 +14,8 @@ import torch
 from scipy.spatial.transform import Rotation
 
 from torch6d import Belief
+from torch6d._evaluation import WorldErrors, match_truth
 from torch6d.io import read_trajectory
-from torch6d.recordings._comparison import WorldErrors
-from torch6d.recordings._truth import match_truth
 
 NAMES = "walk-imu", "mower", "labyrinth", "outdoor-1", "outdoor-2", "uwb", "vehicle-1", "vehicle-2"
 _FILES = {"anchors": "anchors.csv", "panels": "panels.csv", "imu": "imu.csv", "odometry": "odometry.tum"}

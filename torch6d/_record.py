@@ -2,7 +2,7 @@
 
 import ast
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar, Self, TypeVar
 
 import torch
 from torch import Tensor
@@ -14,6 +14,7 @@ from torch6d._checks import broadcast_batches
 from torch6d.lie._boundary import strip, unwrap
 
 PICKLE_VERSION = 1
+_Record = TypeVar("_Record", bound="Record")
 
 
 class Record:
@@ -192,6 +193,24 @@ class Record:
 
     def __repr__(self) -> str:
         return f"{type(self).__name__}(batch_shape={list(self.batch_shape)}, fields={list(self._fields)})"
+
+
+def replaced(record: _Record, **fields: Any) -> _Record:
+    """With these fields, unchecked; None removes one. This and the next three are for the other packages."""
+    return record._replace(**fields)
+
+
+def expanded(record: _Record, batch: Sequence[int]) -> _Record:
+    return record._expand(batch)
+
+
+def mapped(record: _Record, function: Callable[[Tensor], Tensor]) -> _Record:
+    return record._map(lambda value, _: function(value))
+
+
+def concatenated(records: Sequence[_Record], dim: int) -> _Record:
+    """Along a batch dimension, counted from the first."""
+    return records[0]._zip(records, lambda parts, _: torch.cat(parts, dim))
 
 
 def _show_records_to_ddp() -> None:

@@ -5,9 +5,9 @@ import torch
 from scipy.spatial.transform import Rotation
 
 from tests.support import close, same_pose
+from torch6d._evaluation import align_truth, match_truth
 from torch6d.filters import Belief
 from torch6d.io import Trajectory
-from torch6d.recordings._truth import align_truth, match_truth
 
 TIMES = np.arange(200) / 10
 ROUTES = {

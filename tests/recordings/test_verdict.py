@@ -6,7 +6,7 @@ from benchmarks.verdicts import judge
 from examples.scenes import MISTAKES, MIXES, random_scene
 from tests.support import close, files, shared
 from torch6d.recordings import Conventions, track_file
-from torch6d.recordings._lasting import lasting_part
+from torch6d.recordings._model._residuals import correlated_part
 
 
 def tracked(scene, folder, **options):
@@ -93,12 +93,12 @@ def test_covariances_allow_for_errors_that_last(tmp_path):
     assert all(0.25 < figures["horizontal_nees"] < 2.5 for figures in found.errors.values())
 
 
-def test_the_lasting_part_of_a_known_process():
+def test_the_correlated_part_of_a_known_process():
     random, links = np.random.default_rng(0), np.tile(np.arange(4), (5000, 1))
     white = random.normal(size=(5000, 4, 1))
-    assert lasting_part(np.arange(5000) * 0.1, links, white).std == 0
+    assert correlated_part(np.arange(5000) * 0.1, links, white).std == 0
     slow = np.apply_along_axis(np.convolve, 0, random.normal(size=(5000, 4, 1)), np.ones(25) / 5, "same")
-    found = lasting_part(np.arange(5000) * 0.1, links, slow + 0.3 * white)
+    found = correlated_part(np.arange(5000) * 0.1, links, slow + 0.3 * white)
     assert found.std == pytest.approx(1, rel=0.1) and 1 < found.time < 4
 
 

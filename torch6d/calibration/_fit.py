@@ -1,4 +1,4 @@
-"""Fits groups of a site's unknowns, and keeps those that help on the part that is held back."""
+"""Solves for groups of a site's unknowns, and keeps those that help on the part that is held back."""
 
 from collections.abc import Collection, Sequence
 from dataclasses import replace
@@ -7,190 +7,147 @@ from typing import NamedTuple
 
 import numpy as np
 import torch
-from scipy.optimize import minimize
 from scipy.special import chdtri
 from torch import Tensor
 
-from torch6d.calibration._objective import Objective
-from torch6d.calibration._sample import Sample
-from torch6d.calibration._unknowns import GEOMETRY, GROUPS, Unknowns, priors
-from torch6d.lie import _so3 as so3
-from torch6d.recordings import _settings as settings
-from torch6d.recordings._site import Noise, Site
-
-_MOST_ITERATIONS = 25
-# The share by which a group must lower the errors; and without a truth, the log-likelihood that it must gain.
-_LEAST_SHARE, _LEAST_GAIN = 0.02, 5.0
-_LAGS, _FINE_LAGS = np.arange(-4, 5) * 0.04, np.arange(-2, 3) * 0.01  # s
-_MOST_TRIPLES = 3000
+from torch6d.calibration._part import Part
+from torch6d.calibration._unknowns import GEOMETRY, GROUPS, as_unknowns, priors
+from torch6d.filters._solver import Point, Problem
+from torch6d.recordings._input._site import Noise, Site
+from torch6d.recordings._tuning import TUNING
 
 
-class Fit(NamedTuple):
+class Solved(NamedTuple):
+    """The free unknowns are in one vector, in SI units."""
+
     site: Site
-    groups: tuple[str, ...]
-    held: tuple[int, ...]  # the anchors that stay as listed
-    unknowns: Unknowns
-    covariance: Tensor  # of those, in units of their priors
-    weight: float  # of a measurement
+    places: dict[str, Tensor]  # each entry's in that vector, or −1
+    mean: Tensor
+    spread: Tensor  # of their priors
+    information: Tensor  # [1 + n, 1 + n]: the data's χ² at a change ``d`` is ``[1, d]·information·[1, d]``
+
+    @property
+    def covariance(self) -> Tensor:
+        return torch.linalg.inv(self.information[1:, 1:] + self.spread.pow(-2).diag())
+
+    def stds(self, name: str) -> Tensor:
+        """Zero for the entries that are held."""
+        return torch.cat([self.covariance.diagonal().sqrt(), self.mean.new_zeros(1)])[self.places[name]]
+
+    def without(self, dropped: Tensor) -> Tensor:
+        """The change that makes these entries zero, and the others as probable as they can then be."""
+        change, normal = (
+            -self.mean * dropped,
+            (self.information[1:, 1:] + self.spread.pow(-2).diag())[~dropped],
+        )
+        slope = self.information[1:, 0] + self.mean / self.spread**2
+        change[~dropped] = torch.linalg.solve(normal[:, ~dropped], -slope[~dropped] - normal @ change)
+        return change
 
 
-def _objectives(samples: Sequence[Sample], site: Site, whole: bool) -> list[Objective]:
-    return [Objective(sample, site, len(sample.pose) if whole else sample.split) for sample in samples]
+def _problem(parts: Sequence[Part], site: Site, spread: dict[str, Tensor]) -> tuple[Problem, Point, float]:
+    """Errors that last say less than new ones. Narrower priors come to the same as less weight on the data."""
+    worth = min(part.worth for part in parts)
 
+    def build(values: dict[str, Tensor]) -> list:
+        return [part.chain(replace(site, values=values)) for part in parts]
 
-def _descend(objectives: list[Objective], unknowns: Unknowns) -> tuple[Site, Tensor]:
-    """L-BFGS, in coordinates in which the Gauss-Newton curvature is one."""
-    first = unknowns.first()
-    curvature = sum(
-        [each.curvature(unknowns, first) for each in objectives], torch.eye(len(first), dtype=first.dtype)
+    problem = Problem(
+        build, as_unknowns(site, {name: std * worth**0.5 for name, std in spread.items()}), keep_slopes=True
     )
-    root = torch.linalg.cholesky(curvature).inverse().mT
-
-    def cost(point: np.ndarray) -> tuple[float, np.ndarray]:
-        with torch.enable_grad():
-            step = torch.tensor(point, requires_grad=True)
-            total, slope = 0.0, 0 * step.detach()
-            for each in (*objectives, None):  # one graph at a time
-                vector = first + root @ step
-                part = each.cost(unknowns.at(vector)) if each else vector.square().sum() / 2
-                total, slope = total + float(part.detach()), slope + torch.autograd.grad(part, step)[0]
-        return (total, slope.numpy()) if np.isfinite(total) and slope.isfinite().all() else (1e30, 0 * point)
-
-    found = minimize(
-        cost,
-        np.zeros(len(first)),
-        jac=True,
-        method="L-BFGS-B",
-        options={"maxiter": _MOST_ITERATIONS, "gtol": 0.1, "ftol": 0, "maxls": 8},
-    )
-    return unknowns.at(first + root @ torch.from_numpy(found.x)), root @ root.mT
+    return problem, problem.point([part.trajectory for part in parts], site.values), worth
 
 
-def _with_lag(samples: Sequence[Sample], site: Site, whole: bool) -> Site:
-    """A lag moves samples from one step to another, so it is searched and has no gradient."""
-    for offsets in (_LAGS, _FINE_LAGS):
-        sites = [
-            replace(site, values=site.values | {"imu_lag": site.values["imu_lag"] + offset})
-            for offset in offsets
-        ]
-        costs = [
-            sum(float(each.cost(other)) for each in _objectives(samples, other, whole)) for other in sites
-        ]
-        site = sites[int(np.argmin(costs))]
-    return site
-
-
-def fit(
-    samples: Sequence[Sample],
-    start: Site,
-    groups: Collection[str],
-    held: Collection[int],
-    *,
-    whole: bool = False,
-) -> Fit:
-    unknowns = Unknowns(start, priors(start, samples, held), groups)
-    site, covariance = unknowns.at(unknowns.first()), torch.eye(len(unknowns), dtype=torch.float64)
-    objectives = _objectives(samples, site, whole)
-    for _ in range(3 if len(unknowns) else 0):  # the noise and the outliers change with the fit
-        before = objectives[0].std
-        site, covariance = _descend(objectives, unknowns)
-        unknowns, objectives = Unknowns(site, unknowns.spread, groups), _objectives(samples, site, whole)
-        if (objectives[0].std > 0.8 * before).all():
+def solve(parts: Sequence[Part], site: Site, spread: dict[str, Tensor], *, moves: bool = True) -> Solved:
+    """For the unknowns that have a ``spread``, from their values in ``site``; unless it ``moves``, only for the track."""
+    site = replace(site, values={name: value * (spread[name] > 0) for name, value in site.values.items()})
+    for _ in range(3):  # the noise and the outliers change with the fit
+        problem, point, worth = _problem(
+            parts, site, spread if moves else {k: 0 * v for k, v in spread.items()}
+        )
+        problem.build = problem.build if moves else lambda _, site=site: [part.chain(site) for part in parts]  # type: ignore[misc]
+        point, before = problem.solve(point, TUNING.iterations // 2, 1 / worth).point, parts[0].model
+        if moves:
+            site = replace(site, values={name: value.cpu() for name, value in problem.values(point).items()})
+            information = problem.posterior(point, moments=False).information.cpu()
+        for part, trajectory in zip(parts, point.tracks, strict=True):
+            part.adopt(site, trajectory)
+        if parts[0].model.range > 0.8 * before.range and parts[0].model.angle > 0.8 * before.angle:
             break
-    ranges, angles = (
-        Noise(*np.max([each.noise[kind] for each in objectives], 0).tolist()) for kind in range(2)
+    if not moves:
+        problem, point, worth = _problem(parts, site, spread)
+        information = problem.posterior(point, moments=False).information.cpu()
+    mean, std = (
+        torch.cat([values[name][spread[name] > 0] for name in spread]) for values in (site.values, spread)
     )
-    return Fit(
-        replace(site, noise=(ranges, angles)),
-        tuple(groups),
-        tuple(held),
-        unknowns,
-        covariance,
-        objectives[0].weight,
-    )
-
-
-def _row_for(sample: Sample, site: Site) -> Tensor:
-    stds = {
-        group: noise.std
-        for group, noise in zip((settings.RANGE, settings.ANGLE), site.noise, strict=True)
-        if noise.std
+    units = torch.cat([std.new_ones(1), std * worth**0.5])
+    places = {
+        name: each.long() - 1 for name, each in problem.named(1 + torch.arange(len(std)).double()).items()
     }
-    return settings.changed(sample.row, stds)
+    ranges, angles = (Noise(*np.max([part.noise[kind] for part in parts], 0).tolist()) for kind in range(2))
+    return Solved(
+        replace(site, noise=(ranges, angles)), places, mean, std, worth * information / units / units[:, None]
+    )
 
 
-def _held_loss(samples: Sequence[Sample], found: Fit) -> float:
-    """Against a truth, the logarithm of the errors; else minus the log-likelihood."""
-    loss = 0.0
-    for sample in samples:
-        row, held = _row_for(sample, found.site), slice(sample.split, None)
-        device, (track, _) = sample.track(found.site, row)
-        if not sample.truth:
-            loss -= float(device.likelihood(track.diagnostics[held], row))
-            continue
-        known = sample.has_truth[held]
-        pose, true = track._pose[held][known], sample.pose[held][known]
-        offset = (pose - true)[:, : 2 if settings.is_on(row, settings.LEVEL) else 3]
-        errors = [offset]
-        if sample.has_true_orientation and (device.survey.sees_orientation or device.stream):
-            errors.append(so3.log(so3.compose(so3.inverse(pose[:, 3:]), true[:, 3:])))
-        loss += sum(float(error.norm(dim=-1).mean().log()) for error in errors) / len(errors) / len(samples)
-    return loss
-
-
-def _agreeing(found: Fit) -> tuple[int, ...]:
+def _agreeing(found: Solved, fixed: Sequence[int]) -> list[int]:
     """The most anchors, and at least three, that can all stand as listed. They then fix the frame."""
-    unknowns = found.unknowns
-    vector, places = unknowns.first(), unknowns.named(torch.arange(1, len(unknowns) + 1).double())
-    own = [row[row > 0].long() - 1 for row in torch.cat([places[name] for name in GROUPS[GEOMETRY]], -1)]
-    free, fixed = [index for index, row in enumerate(own) if len(row)], list(found.held)
+    own = [row[row >= 0] for row in torch.cat([found.places[name] for name in GROUPS[GEOMETRY]], -1)]
+    free, covariance = [index for index, row in enumerate(own) if len(row)], found.covariance
 
     def excess(anchors: Collection[int]) -> float:
         index = torch.cat([own[anchor] for anchor in anchors])
-        squared = vector[index] @ torch.linalg.solve(found.covariance[index][:, index], vector[index])
+        squared = found.mean[index] @ torch.linalg.solve(covariance[index][:, index], found.mean[index])
         return float(squared) / (2 * chdtri(len(index), 1e-3))
 
-    seeds = list(islice(combinations(free, max(3 - len(fixed), 1)), _MOST_TRIPLES))
+    seeds = list(islice(combinations(free, max(3 - len(fixed), 1)), TUNING.most_triples))
     if not seeds or excess(best := min(seeds, key=excess)) > 1:
-        return found.held
+        return list(fixed)
     while rest := [(*best, anchor) for anchor in free if anchor not in best]:
         if excess(larger := min(rest, key=excess)) > 1:
             break
         best = larger
-    return tuple(sorted([*fixed, *best]))
+    return sorted([*fixed, *best])
 
 
-def _fit_group(samples: Sequence[Sample], last: Fit, group: str) -> Fit:
-    groups, start = (*last.groups, group), last.site
-    found = fit(samples, start, groups, last.held)
-    if "imu_turn" in GROUPS[group]:
-        found = fit(samples, _with_lag(samples, found.site, False), groups, last.held)
-    if group == GEOMETRY and not samples[0].truth and (held := _agreeing(found)) != last.held:
-        found = fit(samples, start, groups, held)
-    return found
+def _helpful(found: Solved, tested: Solved, groups: Sequence[str], held: Sequence[int]) -> tuple[str, ...]:
+    """The groups that together predict the held-back part best, where each must earn its place."""
+
+    def misfit(kept: Sequence[str]) -> float:
+        dropped = torch.ones(len(found.mean) + 1, dtype=torch.bool)
+        for name in [name for group in kept for name in GROUPS[group]]:
+            dropped[found.places[name]] = False
+        for name in GROUPS[GEOMETRY]:
+            dropped[found.places[name][list(held)]] = True
+        change = torch.cat([found.mean.new_ones(1), found.without(dropped[:-1])])
+        return float(change @ tested.information @ change)
+
+    misfits = {kept: misfit(kept) for count in range(len(groups) + 1) for kept in combinations(groups, count)}
+    cost = max(2 * TUNING.state_cost, TUNING.helpful_share * min(misfits.values()))
+    return min(misfits, key=lambda kept: misfits[kept] + cost * len(kept))
 
 
-def choose_groups(samples: Sequence[Sample], site: Site, held: Collection[int]) -> tuple[Fit, dict[str, str]]:
-    """The fit to the first parts, and what became of each group."""
-    best, fates = fit(samples, site, (), held), dict[str, str]()
-    loss, spread = _held_loss(samples, best), priors(site, samples, held)
-    order = (
-        list(GROUPS) if samples[0].truth else [GEOMETRY, *[group for group in GROUPS if group != GEOMETRY]]
+class Calibrated(NamedTuple):
+    trained: Site  # on the first parts alone
+    final: Solved
+    groups: dict[str, str]  # what became of each
+    held: list[int]  # the anchors that stay as listed
+
+
+def calibrate(first: Sequence[Part], rest: Sequence[Part], site: Site, fixed: Sequence[int]) -> Calibrated:
+    """From each recording's first part and its rest. One linearisation of each tells every set of groups' worth."""
+    samples = [part.sample for part in first]
+    spread = priors(site, samples, fixed)
+    shown = [group for group, names in GROUPS.items() if any(spread[name].any() for name in names)]
+    found = solve(first, site, spread)
+    held = list(fixed) if samples[0].truth else _agreeing(found, fixed)
+    kept = _helpful(found, solve(rest, found.site, spread, moves=False), shown, held)
+    names = [name for group in kept for name in GROUPS[group]]
+    narrower = {name: std * (name in names) for name, std in priors(site, samples, held).items()}
+    trained = (
+        found
+        if all(torch.equal(spread[k], narrower[k]) for k in spread)
+        else solve(first, found.site, narrower)
     )
-
-    def least(found: Fit) -> float:
-        return _LEAST_SHARE if samples[0].truth else _LEAST_GAIN / found.weight
-
-    for group in order:
-        if not any(spread[name].any() for name in GROUPS[group]):
-            fates[group] = "cannot be shown"
-            continue
-        found = _fit_group(samples, best, group)
-        fates[group] = "does not help"
-        if (its_loss := _held_loss(samples, found)) < loss - least(found):
-            best, loss, fates[group] = found, its_loss, "kept"
-    for group in best.groups[:-1]:  # an early one may only have stood in for a later
-        without = fit(samples, best.site, [other for other in best.groups if other != group], best.held)
-        if (its_loss := _held_loss(samples, without)) < loss + least(best) / 2:
-            best, loss, fates[group] = without, its_loss, "does not help"
-    return best, fates
+    fates = {k: "kept" if k in kept else "does not help" if k in shown else "cannot be shown" for k in GROUPS}
+    return Calibrated(trained.site, solve([*first, *rest], trained.site, narrower), fates, held)

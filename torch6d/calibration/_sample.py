@@ -1,38 +1,35 @@
 """One device's recording, as a calibration uses it."""
 
 from dataclasses import dataclass, replace
-from typing import Any
 
 import torch
 from torch import Tensor
 
-from torch6d._checks import unchecked
-from torch6d.filters import Track
+from torch6d._evaluation import align_truth, match_truth
+from torch6d.filters._belief import pose_of
 from torch6d.io import Recording, Trajectory
 from torch6d.lie import _se3 as se3
-from torch6d.lie._boundary import strip
-from torch6d.recordings import _settings as settings
-from torch6d.recordings._device import Device
-from torch6d.recordings._job import Job
-from torch6d.recordings._paths import filtered_poses, prepare
-from torch6d.recordings._running import Inputs, Run, run
-from torch6d.recordings._selection import CLOCKS, Chosen
-from torch6d.recordings._site import Site
-from torch6d.recordings._truth import align_truth, match_truth
-
-# Of each recording, its end is held back: errors last, so epochs between the fitted ones would be no test.
-HELD_SHARE = 0.3
-_LEAST_EPOCHS = 40
+from torch6d.recordings._input._job import Job
+from torch6d.recordings._model._device import RadioDevice
+from torch6d.recordings._model._hyperparameters import Hyperparameters
+from torch6d.recordings._settings import Files
+from torch6d.recordings._solve._final import filtered
+from torch6d.recordings._tracking import Prepared, at_epochs, prepare
+from torch6d.recordings._tuning import TUNING
 
 
 @dataclass(frozen=True)
 class Sample:
-    device: Device  # on the recording as it was read
-    chosen: Chosen
-    row: Tensor  # the chosen model, without the states that a calibration stands in for
-    pose: Tensor  # [T, 7], the truth where there is one, and else the track as read
+    prepared: Prepared  # on the recording as it was read
+    model: Hyperparameters  # the chosen one, without the offsets that a calibration stands in for
+    pose: Tensor  # [T, 7], the truth where there is one, and else the filter's
+    states: dict[str, Tensor]  # the filter's
     has_truth: Tensor  # [T]
     truth: Trajectory | None
+
+    @property
+    def device(self) -> RadioDevice:
+        return self.prepared.device
 
     @property
     def recording(self) -> Recording:
@@ -41,97 +38,72 @@ class Sample:
     @property
     def split(self) -> int:
         """The first epoch that is held back."""
-        return round((1 - HELD_SHARE) * len(self.pose))
+        return round((1 - TUNING.held_share) * len(self.pose))
 
     @property
     def has_true_orientation(self) -> bool:
         return bool(self.truth and self.truth.has_orientation)
 
-    def on(self, site: Site, pose: Tensor | None) -> Device:
-        device = self.device
-        return Device(
-            site.corrected(self.recording, pose),
-            site.corrected_stream(device.stream),
-            device.options,
-            device.survey,
+    @property
+    def turns(self) -> bool:
+        """Whether a track without the truth knows how the device is turned."""
+        return self.device.sees_orientation or bool(self.device.streams)
+
+
+def _plain_model(prepared: Prepared, states: dict[str, Tensor], has_truth: bool) -> Hyperparameters:
+    device, model = (
+        prepared.device,
+        prepared.chosen.model.changed({"range_bias": 0.0, "angle_bias": 0.0, "imu_lag": 0.0}),
+    )
+    if has_truth or not device.streams:
+        model = model.changed({"range_scale": 0.0})
+    is_small = model.clock == "offset" and abs(states["clock"][-1, 0]) < TUNING.clock_offset
+    if is_small and not device.settings.clock_bias:  # the site's offset, and no clock's
+        model = model.changed({"clock": "none"})
+    if has_truth:  # it gives the height and the tilt, and the motion need only bridge its gaps
+        return model.changed(
+            {"level": False} | dict.fromkeys(("forward", "sideways", "vertical", "yaw", "tilt"), 1.0)
         )
-
-    def track(self, site: Site, row: Tensor, **changes: Any) -> tuple[Device, Run]:
-        """The filter ``[T]`` with this calibration. It does not see the truth, not even in the bearings."""
-        pose = None
-        for _ in range(1 + 2 * site.has_patterns):
-            device = self.on(site, pose)
-            steps, prior = device.steps, self.chosen.starts.priors(row[None])
-            with unchecked():
-                track, states = run(
-                    device.tracker(row, **changes),
-                    prior,
-                    Inputs(device.measurement(row), steps.increments, steps.dt),
-                )
-            pose = track._pose[0, steps.is_epoch].cpu()
-        return device, Run(
-            track[0, steps.is_epoch].to("cpu"),
-            {name: value[0, steps.is_epoch].cpu() for name, value in states.items()},
-        )
-
-    def poses_from(self, track: Track) -> Tensor:
-        """The best poses that are known."""
-        known = (
-            self.pose if self.has_true_orientation else torch.cat([self.pose[:, :3], track._pose[:, 3:]], -1)
-        )
-        return known.where(self.has_truth[:, None], track._pose)
+    return model
 
 
-def _plain_row(chosen: Chosen, device: Device, has_truth: bool) -> Tensor:
-    """A constant offset that is large is a clock's, and not the site's."""
-    row = settings.changed(chosen.row, {settings.RANGE_BIAS + settings.ANGLE_BIAS: settings.OFF})
-    if has_truth or device.stream is None:
-        row = settings.changed(row, {settings.RANGE_SCALE: settings.OFF})
-    if (
-        not has_truth
-        and device.options.planar is None
-        and not device.survey.has_elevations
-        and device.stream is None
-    ):
-        row = row if chosen.is_white else settings.changed(row, {settings.LEVEL: 1})
-    if not (settings.has_drift(row) or settings.has_free_clock(row) or device.options.clock_bias):
-        row = settings.changed(row, {CLOCKS: settings.NO_CLOCK}) if _offset(chosen) < 3 else row
-    return row
-
-
-def _offset(chosen: Chosen) -> float:
-    searched = chosen.searched
-    inputs = Inputs(searched.measurement(chosen.row), searched.steps.increments, searched.steps.dt)
-    with unchecked():
-        states = run(searched.tracker(chosen.row), chosen.starts.priors(chosen.row[None]), inputs).states
-    return abs(float(states["clock"][0, -1, 0])) if "clock" in states else 0.0
-
-
-def samples_of(job: Job, offset: float | str, frame: bool) -> list[Sample]:
+def samples_of(job: Job, files: Files) -> list[Sample]:
     assert isinstance(job.data, Recording)
     found = []
     for name in job.data.devices:
-        device, chosen, _ = prepare(job.data.of(name), replace(job.options, reflections="ignore"), job.stream)
-        time_ns, truth = device.recording.time_ns, job.truth
-        if len(time_ns) < _LEAST_EPOCHS:
+        prepared, truth = (
+            prepare(
+                job.data.of(name), replace(job.settings, reflections="ignore", smooth=False), job.streams
+            ),
+            job.truth,
+        )
+        device, time_ns, least = prepared.device, prepared.device.time_ns, 2 * TUNING.fewest
+        if len(time_ns) < least:
             raise ValueError(
-                f"a calibration needs at least {_LEAST_EPOCHS} epochs, since it holds some back; got {len(time_ns)}"
+                f"a calibration needs at least {least} epochs, since it holds some back; got {len(time_ns)}"
             )
-        pose, has_truth = filtered_poses(device, chosen), torch.zeros(len(time_ns), dtype=torch.bool)
-        sample = Sample(device, chosen, _plain_row(chosen, device, truth is not None), pose, has_truth, truth)
+        run = filtered(device, prepared.chosen.model, prepared.fit)
+        track, states = (
+            at_epochs(device, run.track),
+            {k: v[device.steps.is_epoch].cpu() for k, v in run.states.items()},
+        )
+        pose, has_truth = pose_of(track).clone(), torch.zeros(len(time_ns), dtype=torch.bool)
         if truth is not None:
-            if offset or frame:
-                track = sample.track(Site.as_listed(job.data.anchors, job.data.panels), chosen.row)[1].track
-                truth = align_truth(time_ns, track, truth, time_offset=offset, frame=frame)
-            match = match_truth(time_ns, truth)
-            columns = slice(7 if truth.has_orientation else 3)
+            truth = align_truth(
+                time_ns, track, truth, time_offset=files.truth_offset, frame=files.align_truth
+            )
+            match, columns = match_truth(time_ns, truth), slice(7 if truth.has_orientation else 3)
             pose[match.epochs, columns], has_truth[match.epochs] = (
-                se3.normalize(strip(match.truth))[:, columns],
+                se3.normalize(match.truth)[:, columns],
                 True,
             )
-            if min(has_truth[: sample.split].sum(), has_truth[sample.split :].sum()) < 5:
-                raise ValueError(
-                    "--truth must cover both the first 70% of the recording and the rest, which is held back"
-                )
-        found.append(replace(sample, truth=truth))
+        found.append(
+            sample := Sample(
+                prepared, _plain_model(prepared, states, bool(truth)), pose, states, has_truth, truth
+            )
+        )
+        if truth and min(has_truth[: sample.split].sum(), has_truth[sample.split :].sum()) < 5:
+            raise ValueError(
+                "--truth must cover both the first 70% of the recording and the rest, which is held back"
+            )
     return found

@@ -1,118 +1,94 @@
-"""A site's unknowns in groups, their priors, and those that are free as one vector."""
+"""A site's unknowns in groups, and their priors."""
 
 import math
 from collections.abc import Collection, Sequence
-from dataclasses import replace
 
 import torch
 from torch import Tensor
 
 from torch6d.calibration._sample import Sample
-from torch6d.recordings import _settings as settings
-from torch6d.recordings._scatter import link_numbers
-from torch6d.recordings._site import Site
+from torch6d.filters._solver import Unknown
+from torch6d.recordings._input._columns import is_heard
+from torch6d.recordings._input._site import Site
+from torch6d.recordings._tuning import TUNING
 
-GEOMETRY = "anchor poses"
-# In the order in which they are tried.
+GEOMETRY, LEVER_ARMS = "anchor poses", "lever arms"
+# What a careless survey, a cable, an antenna or a mounting may be off by (m, rad, s).
 GROUPS = {
-    "range offsets and scale": ("range_offset", "range_scale", "anchor_offset", "panel_offset"),
-    "bias by bearing": ("anchor_pattern", "panel_pattern"),
-    GEOMETRY: ("anchor_shift", "anchor_turn"),
-    "lever arms": ("panel_shift", "panel_turn"),
-    "the IMU's mounting and lag": ("imu_turn",),
+    "range offsets and scale": {
+        "range_offset": 1.0,
+        "range_scale": 0.05,
+        "anchor_offset": 0.2,
+        "panel_offset": 0.1,
+    },
+    "bias by bearing": {"anchor_pattern": 0.03, "panel_pattern": 0.05},
+    GEOMETRY: {"anchor_shift": 0.5, "anchor_turn": math.radians(10)},
+    LEVER_ARMS: {"panel_shift": 0.05, "panel_turn": math.radians(5)},
+    "the IMU's mounting and lag": {"imu_turn": math.radians(5), "imu_lag": TUNING.lag_std},
 }
-# What a careless survey, a cable or an antenna may be off by (m, rad).
-_SPREADS = {
-    "anchor_shift": 0.5,
-    "anchor_turn": math.radians(10),
-    "panel_shift": 0.05,
-    "panel_turn": math.radians(5),
-    "range_offset": 1.0,
-    "range_scale": 0.05,
-    "anchor_offset": 0.2,
-    "panel_offset": 0.1,
-    "anchor_pattern": 0.03,
-    "panel_pattern": 0.05,
-    "imu_turn": math.radians(5),
-}
-_LEAST_LINKS = 20
+
+
+def hides_heights(samples: Sequence[Sample]) -> bool:
+    """Ranges from one height near the anchors' plane cannot tell an anchor's height from its range offset."""
+    return all(each.model.level and each.prepared.fit.start.heights and not each.truth for each in samples)
 
 
 def priors(site: Site, samples: Sequence[Sample], held: Collection[int]) -> dict[str, Tensor]:
     """Each unknown's standard deviation; zero for what these recordings cannot show at all, or is ``held``."""
-    spread = {name: torch.full_like(site.values[name], std) for name, std in _SPREADS.items()}
-    surveys, has_truth = [sample.device.survey for sample in samples], all(sample.truth for sample in samples)
-    has_ranges, has_stream = (
-        any(each.ranges.size for each in surveys),
-        any(each.device.stream for each in samples),
+    spread = {
+        name: torch.full_like(site.values[name], std)
+        for group in GROUPS.values()
+        for name, std in group.items()
+    }
+    summaries, streams = (
+        [each.device.summary for each in samples],
+        {k for each in samples for k in each.device.streams},
     )
+    has_ranges, has_truth = any(each.ranges.size for each in summaries), all(each.truth for each in samples)
     has_departures, has_arrivals = (
-        any(getattr(each, name) for each in surveys) for name in ("has_departures", "has_arrivals")
+        any(getattr(each, k) for each in summaries) for k in ("has_departures", "has_arrivals")
     )
-    # A pattern on the device can be applied only where a track without the truth knows how the device is turned.
-    turns = all(each.sees_orientation for each in surveys) or has_stream
-    has_body = all(sample.has_true_orientation for sample in samples)
-    has_clock = all(settings.is_on(sample.row, settings.FIRST_CLOCK) for sample in samples)
+    turns, has_body = all(each.turns for each in samples), all(each.has_true_orientation for each in samples)
+    has_frame = has_body or bool(streams) or len(site.panels.names) > 1
+    has_mounting = "imu" in streams and (has_body or summaries[0].sees_orientation)
     shown: dict[str, bool | Tensor] = {
+        "anchor_shift": torch.tensor([True, True, not hides_heights(samples)]),
         "anchor_turn": has_departures,
-        "panel_shift": turns and (has_body or has_stream or len(site.panels.names) > 1),
-        "panel_turn": has_arrivals and (has_body or has_stream or len(site.panels.names) > 1),
-        "range_offset": has_ranges and not has_clock,
+        "panel_shift": turns and has_frame,
+        "panel_turn": has_arrivals and has_frame,
+        "range_offset": has_ranges and any(each.model.clock == "none" for each in samples),
         "range_scale": has_ranges and has_truth,
         "anchor_offset": has_ranges,
         "panel_offset": has_ranges and len(site.panels.names) > 1,
         "anchor_pattern": torch.tensor([[has_ranges], [has_departures]]) & has_truth,
         "panel_pattern": torch.tensor([[has_ranges], [has_arrivals]]) & (has_truth and turns),
-        "imu_turn": any(sample.device.options.motion == "imu" for sample in samples)
-        and (has_body or surveys[0].sees_orientation),
+        **dict.fromkeys(("imu_turn", "imu_lag"), has_mounting),
     }
-    heard = torch.cat(
-        [
-            sample.recording._anchor[torch.from_numpy(link_numbers(sample.recording) >= 0)]
-            for sample in samples
-        ]
-    )
-    is_heard = heard.bincount(minlength=len(site.anchors.names)) >= _LEAST_LINKS
+    heard = torch.cat([each.recording.anchor[is_heard(each.recording)] for each in samples])
     for name, value in spread.items():
-        value *= shown.get(name, True)
+        value *= shown[name]
         if name.startswith("anchor"):
-            value[~is_heard] = 0
-    for name in GROUPS[GEOMETRY]:
-        spread[name][list(held)] = 0
-    if not (has_body or has_stream):  # the first panel then defines the body's frame
-        for name in GROUPS["lever arms"]:
-            spread[name][0] = 0
+            value[heard.bincount(minlength=len(value)) < TUNING.fewest] = 0
+        if name in GROUPS[GEOMETRY]:
+            value[list(held)] = 0
+        if name in GROUPS[LEVER_ARMS] and not (
+            has_body or streams
+        ):  # the first panel then defines the body's frame
+            value[0] = 0
     return spread
 
 
-class Unknowns:
-    """The free ones, in units of their priors."""
-
-    def __init__(self, site: Site, spread: dict[str, Tensor], groups: Collection[str]) -> None:
-        names = [name for group in groups for name in GROUPS[group]]
-        self.site = site
-        self.spread = {name: value * (name in names) for name, value in spread.items()}
-        self._flat = torch.cat([value.flatten() for value in self.spread.values()])
-        self._free = self._flat.nonzero()[:, 0]
-
-    def __len__(self) -> int:
-        return len(self._free)
-
-    def first(self) -> Tensor:
-        return (
-            torch.cat([self.site.values[name].flatten() for name in self.spread])[self._free]
-            / self._flat[self._free]
+def as_unknowns(site: Site, spread: dict[str, Tensor]) -> dict[str, Unknown]:
+    links, panels = torch.arange(len(site.anchors.names) * len(site.panels.names)), len(site.panels.names)
+    owners = {"anchor": links // panels, "panel": links % panels}
+    return {
+        name: Unknown(
+            0 * std,
+            std,
+            in_motion=name.startswith("imu"),
+            in_sensors=not name.startswith("imu"),
+            by_link=owners.get(name.partition("_")[0]),
+            step=TUNING.lag_step if name == "imu_lag" else None,
         )
-
-    def named(self, vector: Tensor) -> dict[str, Tensor]:
-        """The vector laid out as the site's values, with zeros for what is not free."""
-        flat = vector.new_zeros(len(self._flat)).index_put((self._free,), vector)
-        parts = flat.split([value.numel() for value in self.spread.values()])
-        return {
-            name: part.view_as(value) for (name, value), part in zip(self.spread.items(), parts, strict=True)
-        }
-
-    def at(self, vector: Tensor) -> Site:
-        values = {name: part * self.spread[name] for name, part in self.named(vector).items()}
-        lag = self.site.values["imu_lag"] * bool(self.spread["imu_turn"].any())
-        return replace(self.site, values={**values, "imu_lag": lag})
+        for name, std in spread.items()
+    }

@@ -30,9 +30,11 @@ def calibrate(files: tuple[Path, ...], out: Path, **settings: Any) -> None:
 
     With several files, give --truth, --imu or --odometry once for each, in their order. It writes DIR/calibration.ckpt
     for torch6d track --checkpoint, and a corrected anchors.csv.
+
+    With --odometry and no --anchors, it finds the anchors in the odometry's frame.
     """
     from torch6d.calibration import calibrate_files
-    from torch6d.calibration._files import CHECKPOINT_NAME
+    from torch6d.calibration._files import CHECKPOINT_NAME, files_of
     from torch6d.cli._processes import usable_device
     from torch6d.io._output import prepare_folder
     from torch6d.report._calibration_report import calibration_report
@@ -46,4 +48,4 @@ def calibrate(files: tuple[Path, ...], out: Path, **settings: Any) -> None:
     with working("Calibrating"):
         found = calibrate_files(files, conventions=conventions, **settings)
     facts = {"Files": ", ".join(map(str, files)), "Checkpoint": str(out / CHECKPOINT_NAME)}
-    deliver(calibration_report(found, facts), out, found._files())
+    deliver(calibration_report(found, facts), out, files_of(found))

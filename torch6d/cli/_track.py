@@ -91,6 +91,13 @@ def _folders(out: Path, names: Collection[str]) -> list[Path]:
     "--turn-std", type=_POSITIVE, metavar="W", help="How far the turn rate wanders in a second (rad/s)."
 )
 @click.option(
+    "--odometry-std",
+    type=_POSITIVE,
+    nargs=2,
+    metavar="M RAD",
+    help="Odometry's error after a second; it gains as much again in each metre, and in each radian turned.",
+)
+@click.option(
     "--motion", type=click.Choice(["body", "world"]), help="The frame in which the velocity is steady."
 )
 @click.option(
@@ -164,11 +171,12 @@ def _folders(out: Path, names: Collection[str]) -> list[Path]:
 def track(file: Path, out: Path, strict: bool, **settings: Any) -> None:
     """Track a table of paths, channel data, or a noisy TUM, EuRoC or KITTI file, and say whether to trust it.
 
-    Whatever of the model and the noise no option gives is chosen from the file by likelihood, and printed.
+    Whatever of the model and the noise no option gives is found from the file, and printed.
     """
     from torch6d.cli._processes import usable_device
     from torch6d.io._output import prepare_folder
     from torch6d.recordings import track_file
+    from torch6d.recordings._file import comparison_in
     from torch6d.report._track_files import path_files, result_files
     from torch6d.report._track_report import track_report
 
@@ -183,7 +191,7 @@ def track(file: Path, out: Path, strict: bool, **settings: Any) -> None:
         found = track_file(file, conventions=conventions, **settings)
     for (name, result), folder in zip(found.devices.items(), _folders(out, found.devices), strict=True):
         facts = {"File": str(file), **({"Device": name} if name else {})}
-        report = track_report(result, facts, found.anchors, found._match, found._planar)
+        report = track_report(result, facts, found.anchors, *comparison_in(found))
         deliver(report, folder, result_files(result, found.anchors) | path_files(found))
     if strict and any(result.verdict.status != "good" for result in found.devices.values()):
         raise SystemExit(_NOT_GOOD)

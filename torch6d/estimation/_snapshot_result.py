@@ -121,3 +121,8 @@ class Snapshot(Record):
                 "the orientation needs arrival directions from two anchors (one, if planar), or panels set apart"
             )
         return "; ".join(needs)
+
+
+def known_axes(snapshot: Snapshot) -> Tensor:
+    """``[..., 6]``, the axes of the pose that it determines."""
+    return snapshot._fields["known"]

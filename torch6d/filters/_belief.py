@@ -181,6 +181,15 @@ class Belief(Record):
             require_finite(f"{name}.memory[{key!r}]", value, 1)
 
 
+def pose_of(belief: Belief) -> Tensor:
+    """The seven numbers ``[..., 7]``."""
+    return belief._pose
+
+
+def state_means(belief: Belief) -> dict[str, Tensor]:
+    return {name: belief.state(name) for name in belief.states}
+
+
 def pad_identity(matrix: Tensor, size: int, start: int = 0) -> Tensor:
     """Set a square block into the identity."""
     after = size - start - matrix.shape[-1]
@@ -250,3 +259,12 @@ class Track(Belief):
     def nis(self) -> Tensor:
         """``[..., T]``, the normalised innovation squared."""
         return self.diagnostics.nis
+
+
+def as_track(beliefs: Belief, diagnostics: Diagnostics) -> Track:
+    return Track._of(beliefs, diagnostics)
+
+
+def as_belief(track: Belief) -> Belief:
+    """Without what only a track holds, in memory of its own."""
+    return track._with(track._pose.clone(), track.joint_covariance.clone())

@@ -79,3 +79,13 @@ def chained(reports: Sequence[Diagnostics]) -> Diagnostics:
     totals: Any = [sum([report[name] for report in reports]) for name in ("log_likelihood", "nis")]
     parts: dict[str, Any] = {f"layer_{index}": report for index, report in enumerate(reports)}
     return Diagnostics(*totals, **parts)
+
+
+def of_first_layer(diagnostics: Diagnostics) -> Diagnostics:
+    """A chain's diagnostics as those of its first layer, with the sums of all."""
+    layers = [part for name, part in diagnostics._fields.items() if name.startswith("layer_")]
+    if not layers:
+        return diagnostics
+    return Diagnostics(
+        **layers[0]._fields | {k: sum(each[k] for each in layers) for k in ("log_likelihood", "nis", "dof")}
+    )

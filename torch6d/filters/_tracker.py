@@ -410,6 +410,11 @@ class Tracker(Configurable):
         return track
 
 
+def read_inputs(tracker: Tracker, prior: Belief, measurements: Any, increments: Any, dt: Any) -> Inputs:
+    """A call's arguments as the back ends and the solver take them."""
+    return tracker._read(prior, measurements, increments, dt, None)
+
+
 def _warn_once(layer: Any, reason: str) -> None:
     """For each layer and reason, whatever the warning filters are."""
     if reason not in (told := _told.setdefault(layer, set())):

@@ -16,8 +16,8 @@ from torch6d.lie._boundary import strip
 _ANGLES = "anchor_az", "anchor_el", "device_az", "device_el"
 
 
-def format_poses(kind: str, poses: NamedPoses) -> str:
-    """What ``read_anchors`` or ``read_panels`` reads."""
+def format_poses(kind: str, poses: NamedPoses, stds: Tensor | None = None) -> str:
+    """What ``read_anchors`` or ``read_panels`` reads; with the positions' ``stds`` ``[n, 3]`` (m) at the end."""
     values, text = strip(poses.pose), io.StringIO()
     names, places, digits = ["x_m", "y_m", "z_m"], values[:, :3], [4] * 3
     if poses.origin is not None:
@@ -27,11 +27,13 @@ def format_poses(kind: str, poses: NamedPoses) -> str:
         if poses.has_yaw or (values[:, 3:6] != 0).any()
         else values[:, :0]
     )
+    stds = values[:, :0] if stds is None else stds
+    std_names = [f"{axis}_std_m" for axis in "xyz"[: stds.shape[1]]]
     writer = csv.writer(text, lineterminator="\n")
-    writer.writerow([kind, *names, *["yaw_deg", "pitch_deg", "roll_deg"][: angles.shape[1]]])
-    for name, row in zip(poses.names, torch.cat([places, angles], -1).tolist(), strict=True):
+    writer.writerow([kind, *names, *["yaw_deg", "pitch_deg", "roll_deg"][: angles.shape[1]], *std_names])
+    for name, row in zip(poses.names, torch.cat([places, angles, stds], -1).tolist(), strict=True):
         writer.writerow(
-            [name, *[f"{value:z.{count}f}" for value, count in zip(row, [*digits, 4, 4, 4], strict=False)]]
+            [name, *[f"{value:z.{count}f}" for value, count in zip(row, [*digits, *[4] * 6], strict=False)]]
         )
     return text.getvalue()
 

@@ -222,5 +222,17 @@ def read_paths(
     )
 
 
+def anchors_named_in(path: PathLike) -> NamedPoses:
+    """Those of a paths file, all at the origin."""
+    columns = Columns(table := read_table(path, is_paths_header), "anchor")
+    if (column := columns.first_of(*name_patterns("anchor"))) is None:
+        raise table.error(
+            "the column anchor is missing, and without --anchors nothing else names the anchors"
+        )
+    if not (names := tuple(sorted(filter(None, table.labels(column)[0])))):
+        raise table.error("names no anchor")
+    return NamedPoses(names, pose_from_euler(torch.zeros(len(names), 3, dtype=torch.float64)), has_yaw=False)
+
+
 def looks_like_paths(path: PathLike) -> bool:
     return read_table(path, is_paths_header).header is not None

@@ -44,6 +44,60 @@ class Recording:
         own = slice(*(*self._starts, None)[index : index + 2])
         return replace(self._at(own), devices=(name,), _starts=(0,))
 
+    @property
+    def values(self) -> Tensor:
+        """``[T, link, candidate, 5]``: range (m), then azimuth and elevation (rad) at the anchor and at the device.
+
+        What is not measured is NaN.
+        """
+        return self._values
+
+    @property
+    def stds(self) -> Tensor:
+        """Their standard deviations; NaN where the file gives none."""
+        return self._stds
+
+    @property
+    def anchor(self) -> Tensor:
+        """``[T, link]``, each link's index among the anchors."""
+        return self._anchor
+
+    @property
+    def panel(self) -> Tensor:
+        """``[T, link]``, each link's index among the panels."""
+        return self._panel
+
+    @property
+    def range_rates(self) -> Tensor | None:
+        """``[T, link]`` (m/s), NaN where not measured; None if the file has none."""
+        return self._rates
+
+    @property
+    def range_rate_stds(self) -> Tensor | None:
+        return self._rate_stds
+
+    def with_values(
+        self, values: Tensor, stds: Tensor | None = None, *, range_rates: bool = True
+    ) -> "Recording":
+        """With other ``values``, and perhaps other ``stds``; without ``range_rates``, those are left out."""
+        stds, links = self._stds if stds is None else stds, self._anchor.shape
+        if (
+            values.shape != stds.shape
+            or values.ndim != 4
+            or (*values.shape[:2], values.shape[3]) != (*links, 5)
+        ):
+            raise ValueError(
+                f"values and stds must have shape [{links[0]}, {links[1]}, candidate, 5], "
+                f"got {list(values.shape)} and {list(stds.shape)}"
+            )
+        found = replace(self, _values=values, _stds=stds)
+        return found if range_rates else replace(found, _rates=None, _rate_stds=None)
+
+    def at(self, epochs: slice | Tensor) -> "Recording":
+        """Some of one device's epochs."""
+        self._require_one_device()
+        return self._at(epochs)
+
     def _at(self, epochs: slice | Tensor) -> "Recording":
         timed = "time_ns", "_values", "_stds", "_anchor", "_panel", "_rates", "_rate_stds"
         parts = {name: part[epochs] for name in timed if (part := getattr(self, name)) is not None}

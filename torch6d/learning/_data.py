@@ -12,14 +12,15 @@ from torch.utils.data import DataLoader, Dataset
 
 from torch6d import io, lie
 from torch6d._checks import check_count
+from torch6d._evaluation import match_truth
 from torch6d.filters import PoseMeasurement
+from torch6d.filters._belief import pose_of
 from torch6d.io._times import intervals
 from torch6d.lie._boundary import strip, wrap
-from torch6d.recordings._options import Options
-from torch6d.recordings._paths import track_devices
-from torch6d.recordings._poses import track_poses
-from torch6d.recordings._start import given_prior
-from torch6d.recordings._truth import match_truth
+from torch6d.recordings._model._hyperparameters import Hyperparameters
+from torch6d.recordings._settings import Settings
+from torch6d.recordings._start._starts import Starts
+from torch6d.recordings._tracking import track_devices
 from torch6d.simulation import Scenario, load_scenario, simulate
 
 Batch = dict[str, Any]
@@ -142,8 +143,12 @@ class RecordedTracks(Tracks):
         super().__init__(batches)
         angle_std = math.radians(angle_std_deg)
         self.stated_std = range_std, angle_std
-        options = Options(
-            range_std=range_std, angle_std=angle_std, planar=planar, clock_bias=clock_bias, smooth=True
+        settings = Settings(
+            range_std=range_std,
+            angle_std_deg=angle_std_deg,
+            planar=planar,
+            clock_bias=clock_bias,
+            smooth=True,
         )
         data: Any
         if anchors:
@@ -161,9 +166,10 @@ class RecordedTracks(Tracks):
         if initial_pose:
             start = strip(lie.pose_from_euler(initial_pose[:3], [math.radians(a) for a in initial_pose[3:]]))
         else:
-            (found,) = track_devices(data, options).values() if anchors else [track_poses(data, options)]
-            start = found.track._pose[0]
-        batch |= {"prior": given_prior(start, options)[None], "dt": intervals(data.time_ns)}
+            (found,) = track_devices(data, settings, {}).values()
+            start = pose_of(found.track)[0]
+        prior = Starts.given(start, settings).priors(Hyperparameters(level=planar), settings)
+        batch |= {"prior": prior, "dt": intervals(data.time_ns)}
         if truth:
             match = match_truth(data.time_ns, io.read_trajectory(truth))
             poses, has_truth = (

@@ -9,6 +9,7 @@ from matplotlib.figure import Figure
 from torch import Tensor
 
 from torch6d._checks import check_choice, check_count, check_positive
+from torch6d._evaluation import Errors
 from torch6d.filters import ChannelUpdate, ErrorStateUpdate, FusionUpdate, Track, Tracker
 from torch6d.filters._layers import augmented
 from torch6d.io._checkpoint import NoiseModel
@@ -18,7 +19,6 @@ from torch6d.learning._schedule import FallingRate
 from torch6d.learning._windows import windows
 from torch6d.lie._boundary import unwrap
 from torch6d.radio import ChannelMeasurement
-from torch6d.simulation._statistics import Errors
 
 # How many measurements' graphs are held at once, for windows of poses and of paths.
 _POSES_AT_ONCE, _PATHS_AT_ONCE = 200_000, 40_000

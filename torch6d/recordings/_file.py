@@ -2,21 +2,21 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from types import SimpleNamespace
 from typing import Any
 
 from torch import Tensor
 
 from torch6d import io
+from torch6d._evaluation import Match
 from torch6d.filters import Track
 from torch6d.io._text import PathLike
-from torch6d.recordings._channel import FoundPaths
-from torch6d.recordings._comparison import compare
-from torch6d.recordings._conventions import Conventions
-from torch6d.recordings._job import read_job
-from torch6d.recordings._options import Options
+from torch6d.recordings._diagnostics._comparison import compare
+from torch6d.recordings._input._channel import FoundPaths
+from torch6d.recordings._input._conventions import Conventions
+from torch6d.recordings._input._job import read_job
 from torch6d.recordings._result import DeviceTrack
-from torch6d.recordings._truth import Match
+from torch6d.recordings._settings import Settings, split_arguments
+from torch6d.recordings._tracking import track_devices
 from torch6d.recordings._verdict import Verdict
 
 
@@ -76,6 +76,15 @@ class TrackedFile:
         return list(dict.fromkeys(note for result in self.devices.values() for note in result.notes))
 
 
+def comparison_in(tracked: TrackedFile) -> tuple[Match | None, bool]:
+    """The epochs that were paired with the truth, and whether the errors are a planar track's."""
+    return tracked._match, tracked._planar
+
+
+def paths_found_in(tracked: TrackedFile) -> FoundPaths | None:
+    return tracked._found
+
+
 def track_file(
     file: PathLike,
     anchors: PathLike | None = None,
@@ -86,11 +95,12 @@ def track_file(
     odometry: PathLike | None = None,
     tag: str | None = None,
     initial_pose: Sequence[float] | None = None,
-    initial_std: Sequence[float] = Options.initial_std,
+    initial_std: Sequence[float] = Settings.initial_std,
     range_std: float | None = None,
     angle_std_deg: float | None = None,
     acceleration_std: float | None = None,
     turn_std: float | None = None,
+    odometry_std: Sequence[float] | None = None,
     motion: str | None = None,
     height: float | None = None,
     planar: bool | None = None,
@@ -98,9 +108,9 @@ def track_file(
     range_scale: bool | None = None,
     link_biases: bool | None = None,
     conventions: Conventions | None = None,
-    gate: float = Options.gate,
-    loss: str = Options.loss,
-    reflections: str = Options.reflections,
+    gate: float = Settings.gate,
+    loss: str = Settings.loss,
+    reflections: str = Settings.reflections,
     smooth: bool = False,
     truth: PathLike | None = None,
     truth_offset: float | str = 0.0,
@@ -114,14 +124,53 @@ def track_file(
 ) -> TrackedFile:
     """Track a file of paths, of channel data or of noisy poses, as ``torch6d track`` does, with its options.
 
-    The model and the noise that no argument gives are chosen from the file by likelihood.
-    ``initial_pose`` is x, y and z in metres, and yaw, pitch and roll in degrees.
+    Whatever is None of the model and the noise is found from the file. docs/formats.md describes the files.
+
+    Args:
+        file: a table of paths, channel data, or a trajectory.
+        anchors: the anchors' poses, which a table of paths needs.
+        panels: the poses of arrays or tags on the body.
+        scenario: the anchors, the arrays and the radio, for channel data.
+        imu: gyro and accelerometer samples, in the body frame.
+        odometry: dead-reckoned poses, in a frame of their own. It can go with an IMU.
+        tag: one of the file's devices; by default each.
+        initial_pose: x, y and z (m), and yaw, pitch and roll (degrees) at the first epoch.
+        initial_std: how good that is (m, rad).
+        range_std: (m) of ranges, or of a pose file's positions; for channel data, what is added to each path's own.
+        angle_std_deg: likewise, of angles or rotations.
+        acceleration_std: how far the velocity wanders in a second (m/s), without a stream.
+        turn_std: likewise, the turn rate (rad/s).
+        odometry_std: its error in position (m) and rotation (rad) after a second; it gains as much again in each
+            metre, and in each radian that it turns.
+        motion: ``"body"`` or ``"world"``, the frame in which the velocity is steady.
+        height: the device's z (m); implies ``planar``.
+        planar: whether height, pitch and roll stay as at the start.
+        clock_bias: whether all ranges share an offset, which may drift.
+        range_scale: whether they all read long by a share.
+        link_biases: whether each link has range and angle biases of its own.
+        conventions: how the file's columns depart from ours.
+        gate: the share of direct paths that pass.
+        loss: ``"none"``, ``"huber"`` or ``"cauchy"``: how large errors are discounted.
+        reflections: ``"use"`` to track on them too, ``"ignore"``, or ``"auto"``.
+        smooth: also give the most probable whole track, where each pose uses later measurements too.
+        truth: a trajectory to compare with, matched by time.
+        truth_offset: seconds to add to its times, or ``"auto"``.
+        align_truth: move and turn it to fit the track.
+        truth_time_unit: as ``time_unit``, for the truth.
+        checkpoint: of ``torch6d calibrate`` or ``torch6d train``.
+        times: the stamps of a KITTI file.
+        quaternion_order: ``"xyzw"`` or ``"wxyz"``, where a trajectory's header does not say.
+        time_unit: ``"s"``, ``"ms"``, ``"us"`` or ``"ns"``, where a header does not say.
+        device: PyTorch's, to compute on.
     """
-    job = read_job(SimpleNamespace(**locals()))
-    results = job.track()
-    match = None
+    job = read_job(*split_arguments(locals()))
+    results, match, is_planar = (
+        track_devices(job.data, job.settings, job.streams),
+        None,
+        bool(job.settings.planar),
+    )
     for result in results.values():
         result.notes[:0] = job.notes
         if job.truth:
-            match = compare(result, job.truth, truth_offset, align_truth, bool(job.options.planar))
-    return TrackedFile(results, job.anchors, match, bool(job.options.planar), job.found)
+            match = compare(result, job.truth, truth_offset, align_truth, is_planar)
+    return TrackedFile(results, job.anchors, match, is_planar, job.found)

@@ -50,21 +50,14 @@ class DeviceTrack:
         """The smoothed track if there is one, and else the filtered one."""
         return self.smoothed or self.filtered
 
-    def _widen(self, filtered: Tensor, smoothed: Tensor | None = None) -> None:
-        """Add to the poses' covariances ``[T, 6, 6]``."""
 
-        def widened(track: Track, spread: Tensor) -> Track:
-            covariance = track.joint_covariance.clone()
-            covariance[..., :6, :6] += spread
-            return Track._of(track._with(track._pose, covariance), track.diagnostics)
-
-        self.filtered = widened(self.filtered, filtered)
-        self.smoothed = self.smoothed and widened(self.smoothed, filtered if smoothed is None else smoothed)
+def residuals_in(result: DeviceTrack) -> Residuals | None:
+    return result._residuals
 
 
 def link_states(report: Diagnostics) -> dict[str, Tensor]:
     states = {"used": report.choice >= 0}
-    if "reflections" in report._fields:
+    if hasattr(report, "reflections"):
         states["reflections alone"] = (report.reflections > 0) & ~states["used"]
     return states | {"rejected": report.rejected}
 
@@ -75,9 +68,9 @@ def fit_of(track: Track) -> dict[str, float]:
         "log_likelihood": float(report.log_likelihood.sum()),
         "nis": float(report.nis.sum() / report.dof.sum()),
     }
-    if "choice" in report._fields:
+    if hasattr(report, "choice"):
         heard = sum(state.sum() for state in link_states(report).values())
         found["links_used"] = float(1 - report.rejected.sum().double() / heard)
-        if "reflections" in report._fields:
+        if hasattr(report, "reflections"):
             found["reflections_used"] = int(report.reflections.sum())
     return found

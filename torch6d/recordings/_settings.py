@@ -1,124 +1,156 @@
-"""A file's model and its noise as one row of positive numbers, so that candidates can run as a batch."""
+"""What the user gives: the files, and how to track them. ``track_file`` documents each field."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, fields, replace
 from typing import Any
 
-import torch
 from torch import Tensor
 
-from torch6d.recordings._options import Options
-from torch6d.recordings._search import Group
-
-# A state whose standard deviation is this small is left out; one that is this large is unknown.
-OFF, FREE = 1e-9, 1e12
-MOTIONS = "body", "world", "imu", "odometry"
-_TABLE: list[tuple[float, float, float]] = []
+from torch6d import lie
+from torch6d._checks import check_choice, check_positive, check_probability
+from torch6d.io._text import PathLike
+from torch6d.recordings._input._conventions import Conventions
+from torch6d.recordings._input._site import Site
 
 
-def _settings(*rows: tuple[float, float, float]) -> Group:
-    """Places in the row, for settings given as first guess, least and most."""
-    _TABLE.extend(rows)
-    return tuple(range(len(_TABLE) - len(rows), len(_TABLE)))
+@dataclass(frozen=True)
+class Files:
+    file: PathLike
+    anchors: PathLike | None = None
+    panels: PathLike | None = None
+    scenario: PathLike | None = None
+    imu: PathLike | None = None
+    odometry: PathLike | None = None
+    tag: str | None = None
+    conventions: Conventions | None = None
+    truth: PathLike | None = None
+    truth_offset: float | str = 0.0
+    align_truth: bool = False
+    truth_time_unit: str | None = None
+    checkpoint: PathLike | None = None
+    times: PathLike | None = None
+    quaternion_order: str | None = None
+    time_unit: str | None = None
 
 
-# Choices from a list, counted from one.
-MOTION, START, HEIGHT = (_settings((1, 1, 1000)) for _ in range(3))
-LEVEL = _settings((OFF, OFF, 1))
-ACCELERATION = _settings(*[(1.0, 1e-3, 1e3)] * 3)
-TURN = _settings(*[(0.3, 1e-3, 100)] * 3)
-SPEED = _settings((15.0, 0.1, 150))
-SPIN = _settings((1.0, 0.01, 10))
-CLOCK = _settings((OFF, OFF, FREE), (OFF, OFF, 1e3))
-FIRST_CLOCK = _settings((OFF, OFF, FREE), (OFF, OFF, 1e4))
-RANGE = _settings((0.1, 1e-5, 1e3))
-ANGLE = _settings((math.radians(2), 1e-5, 1))
-RATE = _settings((0.3, 1e-4, 100))
-RANGE_SCALE = _settings((OFF, OFF, 0.3))
-RANGE_BIAS = _settings((OFF, OFF, 1e3))
-ANGLE_BIAS = _settings((OFF, OFF, 0.5))
-# The first biases and scales are those of a calibrated sensor, and can only widen.
-IMU = _settings((0.003, 1e-3, 1), (0.05, 1e-2, 30), (1e-4, 1e-5, 0.01), (1e-3, 1e-4, 0.3))
-IMU_START = _settings((0.003, 0.003, 0.3), (0.2, 0.2, 2), (0.03, 0.03, 0.1))
-ODOMETRY = _settings(*[(guess, 1e-4, 3) for guess in (0.01, 0.003, 0.03, 0.003, 0.01, 0.01)])
-ODOMETRY_START = _settings((0.005, 0.005, 0.5), (1e-3, 1e-3, 0.1))
-
-DEFAULTS, LEAST, MOST = zip(*_TABLE, strict=True)
-DEFAULT_RANGE_STD, DEFAULT_ANGLE_STD = DEFAULTS[RANGE[0]], DEFAULTS[ANGLE[0]]
-
-# The values of ``CLOCK + FIRST_CLOCK``.
-NO_CLOCK, FIXED_OFFSET, FREE_CLOCK = (OFF,) * 4, (OFF, OFF, FREE, OFF), (FREE, OFF, FREE, OFF)
-DRIFTING_CLOCKS = (0.01, 0.01, FREE, 10.0), (1.0, 1.0, FREE, 1e3)
-# The values of ``SPEED + SPIN``: a walker's, and anything.
-FIRST_SPEEDS = (1.0, 0.3), (15.0, 1.0)
+def _check_numbers(name: str, values: Sequence[float] | None, count: int, *, positive: bool = False) -> None:
+    if values is not None and (len(values) != count or not all(map(math.isfinite, values))):
+        raise ValueError(f"{name} must be {count} finite numbers, got {values}")
+    if values is not None and positive:
+        check_positive(name, min(values))
 
 
-def is_on(rows: Tensor, group: Group) -> bool:
-    return bool((rows[..., list(group)] > 1e3 * OFF).any())
+@dataclass(frozen=True)
+class Settings:
+    """Whatever is None is found from the file. The last three come from a checkpoint."""
+
+    initial_pose: Sequence[float] | None = None
+    initial_std: Sequence[float] = (0.5, 0.1)
+    range_std: float | None = None
+    angle_std_deg: float | None = None
+    acceleration_std: float | None = None
+    turn_std: float | None = None
+    odometry_std: Sequence[float] | None = None
+    motion: str | None = None
+    height: float | None = None
+    planar: bool | None = None
+    clock_bias: bool | None = None
+    range_scale: bool | None = None
+    link_biases: bool | None = None
+    gate: float = 0.9999
+    loss: str = "cauchy"
+    reflections: str = "auto"
+    smooth: bool = False
+    device: str = "cpu"
+    learned: Any = None  # a ``NoiseModel`` whose constant-velocity and clock noise hold
+    calibration: Any = None  # its ``Calibration``
+    site: Site | None = None
+
+    def __post_init__(self) -> None:
+        _check_numbers("initial_pose", self.initial_pose, 6)
+        _check_numbers("height", None if self.height is None else [self.height], 1)
+        for name in ("initial_std", "odometry_std"):
+            _check_numbers(name, getattr(self, name), 2, positive=True)
+        for name in ("range_std", "angle_std_deg", "acceleration_std", "turn_std"):
+            if getattr(self, name) is not None:
+                check_positive(name, getattr(self, name))
+        if self.height is not None and self.initial_pose is not None:
+            raise ValueError("--initial-pose gives the height; leave out --height")
+        if self.height is not None and self.planar is None:
+            object.__setattr__(self, "planar", True)
+        if self.motion is not None:
+            check_choice("motion", self.motion, ("body", "world"))
+        check_probability("gate", self.gate)
+        check_choice("loss", self.loss, ("none", "huber", "cauchy"))
+        check_choice("reflections", self.reflections, ("auto", "use", "ignore"))
+
+    @property
+    def first_pose(self) -> Tensor | None:
+        """``initial_pose`` as seven numbers."""
+        if self.initial_pose is None:
+            return None
+        values = [float(value) for value in self.initial_pose]
+        return lie.from_pypose(lie.pose_from_euler(values[:3], list(map(math.radians, values[3:]))))
+
+    @property
+    def given_stds(self) -> dict[str, float]:
+        """The noise levels that the user fixes, by their names in ``Hyperparameters``."""
+        way, turn = self.odometry_std or (None, None)
+        given = {
+            "range": self.range_std,
+            "angle": self.angle_std_deg and math.radians(self.angle_std_deg),
+            **dict.fromkeys(("forward", "sideways", "vertical"), self.acceleration_std),
+            **dict.fromkeys(("yaw", "tilt"), self.turn_std),
+            **{"odometry_way": way, "odometry_turn": turn},
+        }
+        if self.learned is not None:
+            values = self.learned.motion.std.tolist()
+            given |= dict(
+                zip(("forward", "sideways", "vertical", "tilt", "yaw"), values[:4] + values[5:], strict=True)
+            )
+        if self.learned_clock is not None:
+            given |= dict(zip(("clock_wander", "drift_wander"), self.learned_clock.std.tolist(), strict=True))
+        return {name: value for name, value in given.items() if value is not None}
+
+    @property
+    def learned_clock(self) -> Any:
+        return getattr(self.learned, "clock", None)
+
+    def with_learned(self, model: Any, kind: str, has_stream: bool, notes: list[str]) -> "Settings":
+        """With whatever of a ``NoiseModel`` applies to measurements of this kind."""
+        changes: dict[str, Any] = {}
+        if has_stream or self.motion == "world":
+            notes.append(
+                "The checkpoint's process noise is of another motion model; it is chosen by likelihood."
+            )
+        elif model.settings["motion"] == "odometry":
+            notes.append(
+                "The checkpoint's process noise is odometry's, which a file lacks; it is chosen by likelihood."
+            )
+        elif self.acceleration_std or self.turn_std:
+            raise ValueError(
+                "the checkpoint sets the process noise; leave out --acceleration-std and --turn-std"
+            )
+        else:
+            changes = {"learned": model, "motion": "body"}
+            if self.planar is None:
+                changes["planar"] = model.settings["planar"]
+            if self.clock_bias is None and kind == "channel" and model.clock is not None:
+                changes["clock_bias"] = True
+        if model.calibration is not None and model.calibration.kind != kind:
+            notes.append(
+                f"The checkpoint calibrates {model.calibration.kind} measurements, so its calibration is not used."
+            )
+        elif model.calibration is not None:
+            notes.append("The checkpoint's calibration is applied on top of the measurement noise below.")
+            changes |= {"calibration": model.calibration, "range_std": self.range_std or model.stated_std[0]}
+            changes["angle_std_deg"] = self.angle_std_deg or math.degrees(model.stated_std[1])
+        return replace(self, **changes)
 
 
-def changed(row: Tensor, changes: Mapping[Group, Any]) -> Tensor:
-    row = row.clone()
-    for group, value in changes.items():
-        row[..., list(group)] = torch.as_tensor(value, dtype=row.dtype)
-    return row
-
-
-def index_of(rows: Tensor, choice: Group) -> Tensor:
-    return rows[..., choice[0]].round().long() - 1
-
-
-def motion_of(rows: Tensor) -> str:
-    """Of the first row; those of a batch agree in this and in ``LEVEL``."""
-    return MOTIONS[int(index_of(rows, MOTION).flatten()[0])]
-
-
-def with_motion(row: Tensor, motion: str) -> Tensor:
-    return changed(row, {MOTION: MOTIONS.index(motion) + 1})
-
-
-def every_start(row: Tensor, count: int) -> Tensor:
-    return changed(row.repeat(count, 1), {START: torch.arange(1, count + 1)[:, None]})
-
-
-def has_free_clock(rows: Tensor) -> Tensor:
-    return rows[..., CLOCK[0]] >= FREE
-
-
-def has_drift(row: Tensor) -> bool:
-    return is_on(row, FIRST_CLOCK[1:])
-
-
-def first_guess(options: Options, range_std: float, angle_std: float) -> Tensor:
-    given = {
-        ACCELERATION: options.acceleration_std,
-        TURN: options.turn_std,
-        RANGE: options.range_std or range_std,
-        ANGLE: options.angle_std or angle_std,
-        LEVEL: 1 if options.planar else None,
-    }
-    guess = torch.tensor(DEFAULTS, dtype=torch.float64)
-    guess = changed(guess, {group: value for group, value in given.items() if value is not None})
-    if options.learned is not None:
-        guess = changed(guess, {ACCELERATION + TURN: options.learned.motion.std.cpu()})
-    return with_motion(guess, options.motion or "body")
-
-
-_OF_MOTION = {
-    "body": {"acceleration_std": ACCELERATION, "turn_std": TURN, "initial_speed_std": SPEED},
-    "world": {
-        "world_acceleration_std": ACCELERATION,
-        "orientation_std": TURN[2:],
-        "initial_speed_std": SPEED,
-    },
-    "imu": {"imu_std": IMU, "initial_imu_std": IMU_START, "initial_speed_std": SPEED},
-    "odometry": {"odometry_std": ODOMETRY, "initial_odometry_std": ODOMETRY_START},
-}
-_OPTIONAL = {"range_scale_std": RANGE_SCALE, "range_bias_std": RANGE_BIAS, "angle_bias_std": ANGLE_BIAS}
-
-
-def describe(best: Tensor, sensors: Mapping[str, Group]) -> dict[str, Any]:
-    groups = {**_OF_MOTION[motion_of(best)], **sensors, **_OPTIONAL}
-    if has_drift(best):
-        groups["clock_std"] = CLOCK
-    return {name: best[list(group)].tolist() for name, group in groups.items() if is_on(best, group)}
+def split_arguments(arguments: Mapping[str, Any]) -> tuple[Files, Settings]:
+    """From those of ``track_file``."""
+    names = {field.name for field in fields(Files)}
+    settings = {name: value for name, value in arguments.items() if name not in names}
+    return Files(**{name: arguments[name] for name in names & set(arguments)}), Settings(**settings)

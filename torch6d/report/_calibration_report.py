@@ -4,10 +4,12 @@ import math
 
 import torch
 from matplotlib.figure import Figure
+from torch import Tensor
 
 from torch6d.calibration import CalibratedSite
+from torch6d.calibration._files import site_of
 from torch6d.lie._boundary import strip
-from torch6d.recordings._site import Site, harmonics
+from torch6d.recordings._input._site import Site, harmonics
 from torch6d.report._drawing import ANCHOR_COLOR, panels
 from torch6d.report._report import Plot, Report, Table, number
 from torch6d.report._track_report import FIGURES
@@ -50,11 +52,17 @@ def _pattern_figure(site: Site) -> Figure:
     return figure
 
 
-def _anchor_figure(site: Site) -> Figure:
+def _anchor_figure(site: Site, stds: Tensor | None) -> Figure:
     figure, (axis,) = panels(1, 5)
     listed, corrected = strip(site.anchors.pose)[:, :2], site.anchor_poses[:, :2]
-    axis.plot(*listed.T, "^", color="#999999", markerfacecolor="none", markersize=10, label="listed")
-    axis.plot(*corrected.T, "^", color=ANCHOR_COLOR, label="corrected")
+    if stds is None:
+        axis.plot(*listed.T, "^", color="#999999", markerfacecolor="none", markersize=10, label="listed")
+        axis.plot(*corrected.T, "^", color=ANCHOR_COLOR, label="corrected")
+    else:
+        bars = {"xerr": 2 * stds[:, 0], "yerr": 2 * stds[:, 1]}
+        axis.errorbar(
+            *corrected.T, **bars, fmt="^", color=ANCHOR_COLOR, label="found, ± 2 standard deviations"
+        )
     for name, place in zip(site.anchors.names[: 5 * _MOST_NAMES], corrected.tolist(), strict=False):
         axis.annotate(_plain(name), place, xytext=(6, 6), textcoords="offset points")
     axis.set(xlabel="x (m)", ylabel="y (m)")
@@ -80,6 +88,12 @@ def _corrections(site: Site, end: str, names: tuple[str, ...]) -> Table:
     )
 
 
+def _found_anchors(site: Site, stds: Tensor) -> Table:
+    places = zip(site.anchors.names, site.anchor_poses[:, :3].tolist(), stds.tolist(), strict=True)
+    rows = [[name, *[f"{a:z.2f} ± {b:.2f}" for a, b in zip(*own, strict=True)]] for name, *own in places]
+    return Table("Anchors", ["anchor", "x (m)", "y (m)", "z (m)"], rows, "With their standard deviations.")
+
+
 def _shared_values(site: Site) -> Table:
     own, (ranges, angles) = site.values, site.noise
     values = {
@@ -92,7 +106,7 @@ def _shared_values(site: Site) -> Table:
     for name, noise, unit, factor in (("range", ranges, "m", 1), ("angle", angles, "°", _DEGREES)):
         values |= {
             f"{name} noise ({unit})": noise.std * factor,
-            f"its lasting part ({unit})": noise.lasting_std * factor,
+            f"its time-correlated part ({unit})": noise.correlated_std * factor,
         }
         values[f"which lasts, in {name}s (s)"] = noise.time
     rows = [[name, number(value)] for name, value in values.items() if value]
@@ -100,18 +114,19 @@ def _shared_values(site: Site) -> Table:
 
 
 def calibration_report(found: CalibratedSite, facts: dict[str, str]) -> Report:
-    site = found._site
+    site = site_of(found)
     rows = [
         [label, *[number(figures[key] * factor) for figures in (found.before, found.after)]]
         for key, (label, factor) in (FIGURES | _FIT).items()
         if not math.isnan(found.before.get(key, math.nan))
     ]
     caption = "From torch6d track on the last 30% of each recording, with a calibration that had not seen it."
+    held_back = Table("On the part that was held back", ["", "before", "after"], rows, caption)
     tables = [
-        Table("On the part that was held back", ["", "before", "after"], rows, caption),
+        held_back if found.anchor_stds is None else _found_anchors(site, found.anchor_stds),
         _shared_values(site),
     ]
-    plots = [Plot("anchors", "Anchors", _anchor_figure(site), "Seen from above.")]
+    plots = [Plot("anchors", "Anchors", _anchor_figure(site, found.anchor_stds), "Seen from above.")]
     if site.has_patterns:
         caption = "By how much a measurement reads high. At bearings that the recordings lack, it is a guess."
         plots.insert(0, Plot("patterns", "Bias by bearing", _pattern_figure(site), caption))
@@ -126,4 +141,6 @@ def calibration_report(found: CalibratedSite, facts: dict[str, str]) -> Report:
         _corrections(site, "anchor", site.anchors.names),
         _corrections(site, "panel", site.panels.names),
     ]
-    return Report("Calibration", facts, metrics, found.notes, tables, plots, page_tables=details)
+    return Report(
+        "Calibration", facts, metrics, found.notes, tables, plots, page_tables=details if found.before else []
+    )

@@ -8,12 +8,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torch6d._evaluation import WorldErrors
 from torch6d._linalg import sandwich
 from torch6d.filters import Track
+from torch6d.filters._belief import pose_of
 from torch6d.io import NamedPoses
 from torch6d.lie import _so3 as so3
 from torch6d.lie._boundary import strip
-from torch6d.recordings._comparison import WorldErrors
 from torch6d.recordings._result import Residuals
 from torch6d.report._drawing import ANCHOR_COLOR, STYLES, TRUTH_COLOR
 
@@ -103,7 +104,7 @@ def route_chart(
 ) -> Figure:
     kept, color = _every(len(time)), STYLES[style]["color"]
     position = track.position[kept]
-    covariance = sandwich(so3.matrix(track._pose[kept, 3:]), track.covariance[kept, :3, :3])
+    covariance = sandwich(so3.matrix(pose_of(track)[kept, 3:]), track.covariance[kept, :3, :3])
     # A pose file may have another axis up, as KITTI's have.
     extent = position.amax(0) - position.amin(0)
     plane = (

@@ -6,6 +6,7 @@ from torch6d.io import NamedPoses, Trajectory, format_tum
 from torch6d.io._formatting import format_paths, format_poses
 from torch6d.io._times import format_seconds
 from torch6d.recordings import DeviceTrack, TrackedFile
+from torch6d.recordings._file import paths_found_in
 
 _AXES = "tx", "ty", "tz", "rx", "ry", "rz"
 
@@ -20,7 +21,7 @@ def _wgs84_text(result: DeviceTrack, anchors: NamedPoses) -> str:
 
 def path_files(tracked: TrackedFile) -> dict[str, str]:
     """What was found in channel data, as the tables that ``track`` takes."""
-    if (found := tracked._found) is None:
+    if (found := paths_found_in(tracked)) is None:
         return {}
     return {
         "paths.csv": format_paths(found.recording, found.gains_db),

@@ -6,17 +6,16 @@ from typing import Any
 from matplotlib.figure import Figure
 from torch import Tensor
 
+from torch6d._evaluation import Errors, Match, WorldErrors
 from torch6d.filters import Track
+from torch6d.filters._belief import pose_of
 from torch6d.io import NamedPoses
 from torch6d.lie._boundary import strip
 from torch6d.recordings import DeviceTrack
-from torch6d.recordings._comparison import WorldErrors
-from torch6d.recordings._result import Residuals, fit_of, link_states
-from torch6d.recordings._truth import Match
+from torch6d.recordings._result import Residuals, fit_of, link_states, residuals_in
 from torch6d.report import _charts as charts
 from torch6d.report._drawing import STYLES, legend_below, log_scale, panels, route_figure
 from torch6d.report._report import Chart, Plot, Report, Table, number
-from torch6d.simulation._statistics import Errors
 
 _LINK_COLORS = {"used": "#009e73", "reflections alone": "#56b4e9", "rejected": "#d55e00"}
 _TRACKS = {"error_state": "filtered", "smoother": "smoothed"}
@@ -81,7 +80,7 @@ def _error_figure(
 
 def _health_figure(time: Tensor, track: Track) -> Figure:
     report = track.diagnostics
-    has_links = "choice" in report._fields
+    has_links = hasattr(report, "choice")
     figure, axes = panels(1 + has_links, 3.2)
     axes[0].plot(time, report.nis / report.dof, ".", markersize=3, color="#0072b2")
     axes[0].axhline(1, color="black", linestyle=":")
@@ -101,7 +100,7 @@ def _noise_table(noise: dict[str, Any]) -> Table:
     for key, values in noise.items():
         label, unit = _SETTINGS[key]
         rows.append([label, ", ".join(f"{math.degrees(v) if unit == '°' else v:.2g}" for v in values), unit])
-    caption = "What no option fixed was chosen by the likelihood of this file."
+    caption = "What no option fixed was fitted to this file."
     return Table("Noise", ["standard deviation of", "value", "unit"], rows, caption)
 
 
@@ -147,7 +146,7 @@ def _charts(
     anchors: NamedPoses | None,
     match: Match | None,
 ) -> list[Chart]:
-    style, residuals = list(tracks)[-1], result._residuals
+    style, residuals = list(tracks)[-1], residuals_in(result)
     has_angles = residuals is not None and bool(residuals.values[..., 1:3].isfinite().any())
     route = charts.route_chart(
         time, result.track, style, match and match.truth, anchors, has_angles, result.reflectors
@@ -211,9 +210,10 @@ def track_report(
         "track.tum": "holds the smoothed track" if result.smoothed else "holds the filtered track",
     }
     tables = [_noise_table(result.noise), *([_error_table(estimators)] if match else [])]
-    long_tables = [_anchor_table(result._residuals, anchors.names)] if result._residuals and anchors else []
+    residuals = residuals_in(result)
+    long_tables = [_anchor_table(residuals, anchors.names)] if residuals and anchors else []
     route = route_figure(
-        result.track._pose,
+        pose_of(result.track),
         "estimate",
         {"truth": match.truth} if match else {},
         strip(anchors.pose) if anchors else None,

@@ -8,7 +8,8 @@ import torch
 from torch import Tensor
 
 from torch6d._engine import batched
-from torch6d._linalg import diagonal, dot, generalized_inverse, mahalanobis_squared, matvec
+from torch6d._evaluation import Errors
+from torch6d._linalg import dot, generalized_inverse, matvec
 from torch6d.filters import Belief
 from torch6d.lie import _se3 as se3
 from torch6d.radio._bounds import covariance_or_infinity
@@ -18,44 +19,7 @@ _DECADES, _BINS_IN_DECADE, _HORIZONTAL_BINS_IN_DECADE = (-8, 6), 100, 1000
 _BINS = [
     (_DECADES[1] - _DECADES[0]) * count for count in (*[_BINS_IN_DECADE] * 2, _HORIZONTAL_BINS_IN_DECADE)
 ]
-_PLANAR_AXES = [0, 1, 5]
 LOST_M, LOST_RAD = 1.0, 0.3
-
-
-class Errors(NamedTuple):
-    """Each ``[run, T]``."""
-
-    position_squared: Tensor
-    rotation_squared: Tensor
-    nees: Tensor  # divided by its degrees of freedom
-    defined: Tensor
-
-    @classmethod
-    def of_poses(
-        cls, estimate: Tensor, truth: Tensor, nees: Tensor, defined: Tensor | None = None
-    ) -> "Errors":
-        offset, turn = estimate[..., :3] - truth[..., :3], se3.so3.log(se3.between(estimate, truth)[..., 3:])
-        defined = torch.ones_like(nees, dtype=torch.bool) if defined is None else defined
-        return cls(dot(offset, offset), dot(turn, turn), nees, defined)
-
-    @classmethod
-    def of_track(cls, track: Belief, truth: Tensor, *, planar: bool = False) -> "Errors":
-        return cls.of_gaussian(track._pose, track.covariance, truth, planar=planar)
-
-    @classmethod
-    def of_gaussian(
-        cls, pose: Tensor, covariance: Tensor, truth: Tensor, *, planar: bool = False
-    ) -> "Errors":
-        error = se3.local(pose, truth)
-        if planar:
-            error, covariance = error[..., _PLANAR_AXES], covariance[..., _PLANAR_AXES, :][..., _PLANAR_AXES]
-        nees = mahalanobis_squared(covariance, error) / error.shape[-1]
-        return cls.of_poses(pose, truth, nees)
-
-    @classmethod
-    def of_bound(cls, covariance: Tensor) -> "Errors":
-        position, rotation = diagonal(covariance).unflatten(-1, (2, 3)).sum(-1).unbind(-1)
-        return cls(position, rotation, torch.ones_like(position), position.isfinite() & rotation.isfinite())
 
 
 class Scores(NamedTuple):

@@ -44,6 +44,10 @@ class Lineages(Record):
         return parts if self._static[0] else parts[0]
 
     @property
+    def manoeuvres(self) -> Any:
+        return self._fields["manoeuvres"]
+
+    @property
     def priors(self) -> Belief:
         """``[..., lineage]``."""
         first = self[..., 0]._fields
@@ -84,3 +88,7 @@ def trace_lineages(problem: Problem, first: Hypotheses, history: Epoch) -> Linea
     }
     found["step"] = torch.arange(shape[-1], device=device)
     return Lineages._build(found, (len(problem.layers) * problem.is_chain, prior._static))
+
+
+def lineages_of(track: Belief) -> Lineages:
+    return track._fields["lineages"]

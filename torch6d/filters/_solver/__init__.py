@@ -5,7 +5,7 @@ the linear problem (``_sweeps``), with a column for each constant, whose small d
 ``_problem`` damps and judges the steps, ``_noise`` fits noise levels, and ``_solution`` is ``Tracker.solve``.
 """
 
-from torch6d.filters._solver._chain import Chain, Trajectory
+from torch6d.filters._solver._chain import Chain, Start, Trajectory, linearize_prior
 from torch6d.filters._solver._linear import Posterior, log_evidence
 from torch6d.filters._solver._noise import Level, fit_noise
 from torch6d.filters._solver._problem import Point, Problem, Unknown
@@ -16,8 +16,10 @@ __all__ = [
     "Point",
     "Posterior",
     "Problem",
+    "Start",
     "Trajectory",
     "Unknown",
     "fit_noise",
+    "linearize_prior",
     "log_evidence",
 ]

@@ -111,6 +111,12 @@ class Marginals(NamedTuple):
         found[..., :size, :size] += self.smoothed.covariance
         return found
 
+    def first_covariance(self) -> Tensor:
+        """``[B, N, N]``, of the state at the prior's step."""
+        own, size = self.swept.factors.start.rows.shape[-1], self.smoothed.costates.shape[-1]
+        root = self.mix[:, -own:, 1:].roll(size, 1)
+        return root @ root.mT
+
     def unmeasured(self) -> Tensor:
         """``[B]``: in how many directions the track can move as a whole, with no cost but its prior's."""
         own = self.swept.factors.start.rows.shape[-1]

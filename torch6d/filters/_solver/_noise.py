@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from torch6d.filters._solver._chain import Chain, Trajectory
-from torch6d.filters._solver._linear import Marginals
+from torch6d.filters._solver._linear import Marginals, Posterior
 from torch6d.filters._solver._problem import Point, Problem
 
 # The rule moves a process noise only part of the way, so steps in one direction grow, up to this factor.
@@ -19,6 +19,8 @@ _MOST_MOMENTUM = 6.0
 _LARGEST_STEP = math.log(5)  # of a level in one round
 # Sensors' noise is at most this many times what the median residual says, so that outliers cannot hold it up.
 _TIMES_MEDIAN = 1.5
+# A row whose weight has a smaller root is an outlier, and says nothing of the noise: about four deviations off.
+_INLIER_WEIGHT = 0.77
 _MEDIAN_SQUARE = 0.455  # of a standard normal
 
 
@@ -51,7 +53,7 @@ def _shown(level: Level, doubled: Chain, track: Trajectory, own: Marginals) -> T
     if level.in_sensors:
         other = doubled.measured(track, measured.choices)
         before, after = (each.rows.square().sum(-1) + each.values.square() for each in (measured, other))
-        share = torch.where((measured.weights > 0) & (after > 0), before / after - 1, 0.0)
+        share = torch.where((measured.weights > _INLIER_WEIGHT) & (after > 0), before / after - 1, 0.0)
         squares = smoothed.residuals.square()
         expected = (smoothed.residual_variances - squares[..., 1:].sum(-1)).clamp(min=1e-9)
         shown, total = (share * squares[..., 0]).sum(), (share * expected).sum()
@@ -80,8 +82,10 @@ def fit_noise(
     rounds: int,
     tolerance: float,
     worth: float = 1.0,
-) -> tuple[Point, bool]:
-    """Fit the levels among ``problem.given``, and follow them with the track; also says whether they settled.
+) -> tuple[Point, Posterior, bool]:
+    """Fit the levels among ``problem.given``, and follow them with the track.
+
+    Also gives the last round's posterior, and whether the levels settled.
 
     Args:
         tolerance: the gain in log-posterior below which a round is the last.
@@ -113,12 +117,11 @@ def fit_noise(
             new[name].view(-1)[index] = (now * math.exp(step)).clamp(level.least, level.most)
             gain += own * bool(new[name].view(-1)[index] != now)
         trial, decrease = problem.follow(point, posterior)
-        del posterior
         if decrease.max() > 1:
             point = (
                 trial if (problem.fit(trial).cost < fit.cost).all() else problem.solve(point, 4, 1.0).point
             )
         problem.given = problem.given | new
         if gain < tolerance and decrease.max() < 1 / tolerance:
-            return point, True
-    return point, False
+            return point, posterior, True
+    return point, posterior, False

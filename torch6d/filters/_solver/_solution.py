@@ -185,7 +185,7 @@ def solve(
         aim = tolerance = max(tolerance, _FLOAT32_TOLERANCE * shape[-1])
     if levels:
         point = problem.solve(point, max_iterations, 1.0).point
-        point, settled = fit_noise(problem, point, levels, _NOISE_ROUNDS, _NOISE_TOLERANCE)
+        point, _, settled = fit_noise(problem, point, levels, _NOISE_ROUNDS, _NOISE_TOLERANCE)
     found = problem.solve(point, max_iterations, aim)
     problem = Problem(build, constants, problem.given)  # the last one's chains have no gradients
     point = with_gradients(problem, found.point) if differentiates else found.point

@@ -1,0 +1,56 @@
+"""A file's five columns: the range, and the azimuth and elevation at the anchor and at the device."""
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torch6d.io import Recording
+from torch6d.lie import _se3 as se3
+from torch6d.lie._boundary import strip
+from torch6d.radio import angles_from_direction, direction_from_angles
+from torch6d.radio._geometry import links_between
+
+RANGES, ANGLES, DEPARTURES, ARRIVALS = slice(0, 1), slice(1, 5), slice(1, 3), slice(3, 5)
+AZIMUTHS, ELEVATIONS = slice(1, 5, 2), slice(2, 5, 2)
+
+
+def is_heard(recording: Recording) -> Tensor:
+    """``[T, link]``."""
+    return recording.values.isfinite().any(-1).any(-1)
+
+
+def heard_anchors(recording: Recording) -> Tensor:
+    """The indices of those that are ever heard."""
+    return recording.anchor[is_heard(recording)].unique()
+
+
+def link_numbers(recording: Recording) -> np.ndarray:
+    """``[T, link]``, and −1 where nothing is heard."""
+    return (
+        (recording.anchor * len(recording.panels.names) + recording.panel)
+        .where(is_heard(recording), -1)
+        .numpy()
+    )
+
+
+def ends_of(recording: Recording) -> tuple[Tensor, Tensor]:
+    """The poses ``[T, link, 7]`` of each link's anchor and panel."""
+    return strip(recording.anchors.pose)[recording.anchor], strip(recording.panels.pose)[recording.panel]
+
+
+def expected_values(pose: Tensor, anchor: Tensor, panel: Tensor) -> Tensor:
+    """The direct path ``[..., 5]`` (m, rad), for the poses of the device, the anchor and the panel."""
+    distance, departure, arrival = links_between(se3.compose(pose, panel), anchor).parameters.split(
+        [1, 3, 3], -1
+    )
+    return torch.stack(
+        [distance[..., 0], *angles_from_direction(departure), *angles_from_direction(arrival)], -1
+    )
+
+
+def as_parameters(values: Tensor) -> Tensor:
+    """The five columns as a measurement's seven parameters."""
+    distance, *angles = values.nan_to_num().unbind(-1)
+    return torch.cat(
+        [distance[..., None], direction_from_angles(*angles[:2]), direction_from_angles(*angles[2:])], -1
+    )

@@ -1,0 +1,1 @@
+"""The models that a file may have, and their layers, measurements and residuals for one device."""

@@ -1,0 +1,242 @@
+"""One device's measurements, and the tracker and the solver's chain on them for any model."""
+
+import math
+from collections.abc import Sequence
+from copy import copy
+from functools import lru_cache
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from torch6d._checks import unchecked
+from torch6d.filters import (
+    Belief,
+    ChannelUpdate,
+    Diagnostics,
+    ErrorStateUpdate,
+    Measurement,
+    PoseMeasurement,
+    RangeRateUpdate,
+    SensorUpdate,
+    Tracker,
+    UpdateChain,
+)
+from torch6d.filters._chains import of_first_layer
+from torch6d.filters._solver import Chain
+from torch6d.filters._tracker import read_inputs
+from torch6d.io import Recording, Trajectory
+from torch6d.radio import ChannelMeasurement
+from torch6d.radio._robust import OUTLIER_SHARE
+from torch6d.recordings._input._columns import ANGLES, RANGES
+from torch6d.recordings._input._job import Streams
+from torch6d.recordings._input._summary import Summary
+from torch6d.recordings._model._hyperparameters import Hyperparameters, Models
+from torch6d.recordings._model._layers import as_list, odometry_beside_imu, prediction, stacked
+from torch6d.recordings._model._steps import Steps
+from torch6d.recordings._settings import Settings
+from torch6d.recordings._tuning import TUNING
+
+
+class Device:
+    """What files of paths and of poses share. The streams must cover the epochs."""
+
+    links, has_candidates, sees_orientation = 0, False, True
+    sensors: dict[
+        str, str
+    ]  # the measurements' noise levels that the file leaves open, and their names in results
+
+    def __init__(self, time_ns: Tensor, streams: Streams, settings: Settings) -> None:
+        self.time_ns, self.streams, self.settings = time_ns, streams, settings
+        self.steps = Steps.of(time_ns, streams, settings.device)
+        self._increments = lru_cache(maxsize=3)(self.steps.increments)
+
+    def _layers(self, models: Models, **changes: Any) -> list[nn.Module]:
+        raise NotImplementedError
+
+    def _measurements(self, model: Hyperparameters, own: Any) -> list[Any]:
+        raise NotImplementedError
+
+    def _shared(self, model: Hyperparameters) -> tuple[Any, ...]:
+        """What the models of a batch must agree in, since it decides their layers or their inputs."""
+        odometry = (model.odometry_way, model.odometry_turn) if len(self.streams) > 1 else ()
+        return model.motion, model.level, model.imu_lag, model.odometry_lag, *odometry
+
+    def tracker(self, models: Models, *, solves: bool = False, **changes: Any) -> Tracker:
+        """``changes`` are to the channel update's options."""
+        layers = self._layers(models, **changes)
+        if len(self.streams) > 1:
+            layers.append(SensorUpdate(odometry_beside_imu, loss=self.settings.loss))
+        predict = prediction(models, self.settings, self.streams, self.links, solves)
+        return Tracker(predict, UpdateChain(*layers) if len(layers) > 1 else layers[0])
+
+    def inputs(self, model: Hyperparameters, own: Any = None) -> tuple[Any, Any]:
+        """The tracker's measurements and increments; with ``own`` ``[..., T]`` in place of the file's paths."""
+        parts = self._measurements(model, own)
+        if len(self.streams) > 1:
+            twist, window = self.steps.twists(model.odometry_lag)
+            causes = 1 + twist[:, :3].norm(dim=-1) + twist[:, 3:].norm(dim=-1)
+            std = (causes / window).sqrt()[:, None] * twist.new_tensor(
+                [model.odometry_way] * 3 + [model.odometry_turn]
+            )
+            fields = {"twist": twist, "gyro": self.steps.yaw_rates(model.imu_lag), "std": std}
+            parts.append(Measurement([len(twist)], **fields).to(self.settings.device))
+        return parts if len(parts) > 1 else parts[0], self._increments(model.imu_lag, model.odometry_lag)
+
+    def chain(self, model: Hyperparameters, prior: Belief, own: Any = None, **changes: Any) -> Chain:
+        with unchecked():
+            tracker = self.tracker(model, solves=True, **changes)
+            return Chain(tracker, read_inputs(tracker, prior, *self.inputs(model, own), self.steps.dt))
+
+    def likelihood(self, diagnostics: Diagnostics, models: Models) -> Tensor:
+        """The logarithm ``[...]``, of whole tracks."""
+        return diagnostics.log_likelihood.sum(-1).cpu()
+
+    def scores(self, models: Sequence[Hyperparameters], starts: Any) -> Tensor:
+        """``[start, model]``, the log-likelihoods of filters from these ``Starts``. Models that are alike are a batch."""
+        found, kinds = (
+            torch.empty(len(starts), len(models), dtype=torch.float64),
+            list(map(self._shared, models)),
+        )
+        for kind in dict.fromkeys(kinds):
+            places = [index for index, each in enumerate(kinds) if each == kind]
+            alike = [models[index] for index in places]
+            with unchecked():
+                priors = starts.priors(alike[0], self.settings)[:, None]
+                report = self.tracker(alike).diagnose(priors, *self.inputs(alike[0]), dt=self.steps.dt)
+            found[:, places] = self.likelihood(report, alike)
+        return found.nan_to_num(-math.inf, -math.inf, -math.inf)
+
+
+class PoseDevice(Device):
+    """Of a file of noisy poses."""
+
+    def __init__(self, trajectory: Trajectory, streams: Streams, settings: Settings) -> None:
+        super().__init__(trajectory.time_ns, streams, settings)
+        self.pose, self.sensors = (
+            trajectory.pose.to(settings.device),
+            {"range": "position_std", "angle": "rotation_std"},
+        )
+
+    def _shared(self, model: Hyperparameters) -> tuple[Any, ...]:
+        return *super()._shared(model), model.range, model.angle
+
+    def _layers(self, models: Models, **changes: Any) -> list[nn.Module]:
+        return [ErrorStateUpdate()]
+
+    def _measurements(self, model: Hyperparameters, own: Any) -> list[Any]:
+        std = stacked(model, lambda _: [model.range] * 3 + [model.angle] * 3, self.settings.device)
+        stated, calibration = PoseMeasurement(self.pose, std.square().diag()), self.settings.calibration
+        return [self.steps.spread(calibration(stated) if calibration else stated)]
+
+
+class RadioDevice(Device):
+    """Of a file of paths."""
+
+    def __init__(self, recording: Recording, streams: Streams, settings: Settings, summary: Summary) -> None:
+        super().__init__(recording.time_ns, streams, settings)
+        self.recording, self.summary = recording, summary
+        self.has_candidates, self.sees_orientation = summary.has_candidates, summary.sees_orientation
+        self.channel = ChannelUpdate(
+            recording.anchors.pose,
+            recording.panels.pose,
+            gate=settings.gate,
+            narrowest_gate=TUNING.narrowest_gate if summary.has_candidates else None,
+            clutter_density=summary.clutter_density,
+            loss=settings.loss,
+            max_iterations=10,
+            tolerance=1e-2,
+            invariant=list(streams) == ["odometry"],
+        ).to(settings.device)
+        self.links = self.channel.layout.links
+        self._paths = lru_cache(maxsize=2)(self._measure)
+        self._laid = lru_cache(maxsize=2)(lambda *stds: self.steps.spread(self._paths(*stds)))
+        measured, stated = recording.values.isfinite(), recording.stds.isfinite()
+        self.dof = measured.sum(-1).amax(-1)  # [T, link]
+        kinds = {"range": RANGES, "angle": ANGLES}
+        self.sensors = {
+            name: f"{name}_std" for name, kind in kinds.items() if (measured & ~stated)[..., kind].any()
+        }
+        # Where no row states its own noise, one measurement serves every level of it.
+        self.scaled = [
+            k
+            for k, kind in kinds.items()
+            if not ((measured & stated)[..., kind].any() or settings.calibration)
+        ]
+        rates, stds = recording.range_rates, recording.range_rate_stds
+        if rates is not None and (stds is None or (stds.isnan() & ~rates.isnan()).any()):
+            self.sensors["range_rate"] = "range_rate_std"
+
+    def on(self, recording: Recording) -> "RadioDevice":
+        return RadioDevice(recording, self.streams, self.settings, self.summary)
+
+    @property
+    def shows_offsets(self) -> bool:
+        """On one link alone, an offset would be chosen only because it makes the route look smoother."""
+        return self.summary.links > 1 or bool(self.streams)
+
+    def _stds(self, model: Hyperparameters) -> tuple[float, ...]:
+        return tuple(1.0 if name in self.scaled else getattr(model, name) for name in ("range", "angle"))
+
+    def _shared(self, model: Hyperparameters) -> tuple[Any, ...]:
+        return *super()._shared(model), *self._stds(model), model.range_rate
+
+    def _measure(self, range_std: float, angle_std: float) -> ChannelMeasurement:
+        stated = self.recording.measurement(range_std=range_std, angle_std=angle_std).to(self.settings.device)
+        return self.settings.calibration(stated) if self.settings.calibration else stated
+
+    def paths(self, model: Hyperparameters) -> ChannelMeasurement:
+        """At the file's epochs. The noise levels that are ``scaled`` are the update's, and are 1 here."""
+        return self._paths(*self._stds(model))
+
+    def _measurements(self, model: Hyperparameters, own: Any) -> list[Any]:
+        paths, recording = (
+            self._laid(*self._stds(model)) if own is None else self.steps.spread(own),
+            self.recording,
+        )
+        if (rates := recording.range_rates) is None:
+            return [paths]
+        stated = rates * torch.nan if recording.range_rate_stds is None else recording.range_rate_stds
+        fields = {"range_rate": rates, "std": stated.nan_to_num(model.range_rate), "valid": ~rates.isnan()}
+        if model.motion == "odometry":
+            fields["twist"] = self.steps.twists(model.odometry_lag)[0][self.steps.is_epoch.cpu()]
+        measured = Measurement([len(rates)], **fields, anchor=recording.anchor, panel=recording.panel)
+        return [paths, self.steps.spread(measured.to(self.settings.device))]
+
+    def _layers(self, models: Models, **changes: Any) -> list[nn.Module]:
+        channel, settings = copy(self.channel), self.settings
+        vars(channel)["_modules"] = dict(
+            channel.named_children()
+        )  # or a new part would be the original's too
+        scale = stacked(
+            models,
+            lambda m: [getattr(m, k) if k in self.scaled else 1 for k in ("range", "angle")],
+            settings.device,
+        )
+        for name, value in {"noise_scale": scale, **changes}.items():
+            setattr(channel, name, value)
+        if self.recording.range_rates is None:
+            return [channel]
+        ends = self.recording.anchors.pose, self.recording.panels.pose
+        return [channel, RangeRateUpdate(*ends, gate=settings.gate, loss=settings.loss).to(settings.device)]
+
+    def against(self, report: Diagnostics) -> Tensor:
+        """The links that speak against a track. Among candidates half may be blocked, and are then merely too long."""
+        return getattr(report, "contradicts", report.rejected) if self.has_candidates else report.rejected
+
+    def likelihood(self, diagnostics: Diagnostics, models: Models) -> Tensor:
+        """A link is an outlier with a probability that is fitted. It then lies in a heavy tail beyond the gate, or among
+        candidates is one more of the clutter. Either is a density like any other, so a track pays for what it rejects.
+        """
+        report = of_first_layer(diagnostics).to("cpu")
+        rejected, used = (flags.sum((-2, -1)).double() for flags in (report.rejected, report.choice >= 0))
+        share = (rejected + 0.5) / (rejected + used + 1)
+        total = report.log_likelihood.sum(-1) + rejected * share.log() + used * (-share).log1p()
+        if self.has_candidates:
+            total = total - math.log(TUNING.contradiction_odds) * report.contradicts.sum((-2, -1))
+        else:
+            total = total - rejected * math.log(OUTLIER_SHARE)
+        if hasattr(report, "restarted"):
+            total = total - TUNING.restart_cost * report.restarted.sum(-1)
+        is_free = total.new_tensor([model.clock == "free" for model in as_list(models)]).squeeze(0)
+        return total - is_free * math.log(TUNING.free_clock_span) * len(self.time_ns)

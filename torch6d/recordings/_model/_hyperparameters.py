@@ -1,0 +1,156 @@
+"""A file's model: which unknowns it has, and their standard deviations."""
+
+import math
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from itertools import product
+from typing import Any
+
+from torch6d.recordings._settings import Settings
+from torch6d.recordings._tuning import TUNING
+
+# Which of a link's offsets each spread belongs to, and that state's size: its own, and for each link.
+OFFSETS = {
+    "range_scale": ("range_scale", 1, 0),
+    "range_bias": ("range_bias", 0, 1),
+    "angle_bias": ("angle_error", 0, 4),
+}
+_MOTIONS = {
+    "body": "steady velocity in the body frame",
+    "world": "steady velocity in the world frame",
+    "imu": "from the IMU",
+    "odometry": "from odometry",
+}
+_CLOCKS = {"none": "none", "offset": "constant offset", "drifting": "drifting", "free": "new at each epoch"}
+
+
+@dataclass(frozen=True)
+class Hyperparameters:
+    """The numbers are standard deviations, in SI units. Their defaults are the priors: what is usual of such devices."""
+
+    motion: str = "body"  # a velocity that is steady in the "body" or the "world"; or the "imu" or "odometry"
+    level: bool = False  # whether height and tilt stay as at the start
+    clock: str = "none"  # or "offset", "drifting", or "free" for one that is new at each epoch
+
+    # Of a measurement that states none. In a pose file, the first two are of position and rotation.
+    range: float = TUNING.usual_stds[0]
+    angle: float = math.radians(TUNING.usual_stds[1])
+    range_rate: float = 0.3
+    # How far each velocity wanders in a second; in the world frame, "forward" is both x and y.
+    forward: float = 0.3
+    sideways: float = 0.3
+    vertical: float = 0.3
+    yaw: float = 0.3
+    tilt: float = 0.3
+    # A consumer IMU's noise densities, and how far its biases wander in a second.
+    gyro: float = 0.003
+    accel: float = 0.05
+    gyro_walk: float = 1e-4
+    accel_walk: float = 1e-3
+    # Odometry's errors after a second, and as much again after a metre and after a turn of a radian.
+    odometry_way: float = 0.01
+    odometry_turn: float = 0.002
+    # How far a clock's bias and its drift wander in a second.
+    clock_wander: float = 0.01
+    drift_wander: float = 0.01
+
+    # At the start. A stream's are those of a calibrated sensor.
+    speed: float = 15.0
+    spin: float = 1.0
+    drift: float = 10.0
+    gyro_bias: float = 0.003
+    accel_bias: float = 0.2
+    accel_scale: float = 0.03
+    odometry_scale: float = 0.005
+    odometry_drift: float = 1e-3
+    # Of the ``OFFSETS``; 0 where the model lacks one.
+    range_scale: float = 0.0
+    range_bias: float = 0.0
+    angle_bias: float = 0.0
+
+    # By how much each stream's stamps are late (s). These are values, and not spreads.
+    imu_lag: float = 0.0
+    odometry_lag: float = 0.0
+
+    def changed(self, values: Mapping[str, Any]) -> "Hyperparameters":
+        return replace(self, **values)
+
+    def scaled(self, names: Iterable[str], factor: float) -> "Hyperparameters":
+        return self.changed({name: factor * getattr(self, name) for name in names})
+
+    def grid(self, axes: Mapping[tuple[str, ...], Sequence[float]]) -> list["Hyperparameters"]:
+        """With every combination of the axes' values. An axis sets all of its names alike."""
+        return [
+            self.changed({name: value for names, value in zip(axes, values, strict=True) for name in names})
+            for values in product(*axes.values())
+        ]
+
+    @property
+    def clock_states(self) -> int:
+        return {"none": 0, "offset": 1}.get(self.clock, 2)
+
+    @property
+    def extras(self) -> int:
+        """How many things it has that the plainest lacks. An IMU measures the vertical, so that comes free."""
+        offsets = sum(getattr(self, name) > 0 for name in OFFSETS)
+        return offsets + self.clock_states + (not self.level and self.motion != "imu")
+
+    def in_words(self, settings: Settings, streams: Iterable[str], ranges: bool | None) -> dict[str, str]:
+        """``ranges`` says whether the file has any, and is None for a pose file."""
+        streams, is_poses = list(streams), ranges is None
+        motion = "from the IMU and odometry" if len(streams) > 1 else _MOTIONS[self.motion]
+        choices: dict[str, tuple[str, Any]] = {
+            "motion": (motion, streams or settings.motion),
+            "height and tilt": ("level" if self.level else "free", is_poses or settings.planar),
+        }
+        if ranges:
+            choices["clock"] = _CLOCKS[self.clock], settings.clock_bias
+            choices["range scale"] = "estimated" if self.range_scale else "none", settings.range_scale
+        if not is_poses:
+            kinds = " and ".join(
+                name for name, std in (("ranges", self.range_bias), ("angles", self.angle_bias)) if std
+            )
+            choices["link biases"] = f"estimated for {kinds}" if kinds else "none", settings.link_biases
+        for name in streams:
+            choices[f"lag of {'the IMU' if name == 'imu' else name}"] = (
+                f"{getattr(self, f'{name}_lag'):+z.3f} s",
+                True,
+            )
+        return {
+            name: f"{words} (chosen)" if given is None else words for name, (words, given) in choices.items()
+        }
+
+    def by_name(self, sensors: Mapping[str, str], streams: Iterable[str]) -> dict[str, list[float]]:
+        """As ``metrics.json`` names them; ``sensors`` gives those names for the measurements' noise."""
+        speed = {"initial_speed_std": [self.speed]}
+        found = {
+            "body": {
+                "acceleration_std": [self.forward, self.sideways, self.vertical],
+                "turn_std": [self.tilt, self.tilt, self.yaw],
+                **speed,
+            },
+            "world": {
+                "world_acceleration_std": [self.forward, self.forward, self.vertical],
+                "orientation_std": [self.yaw],
+                **speed,
+            },
+            "imu": {
+                "imu_std": [self.gyro, self.accel, self.gyro_walk, self.accel_walk],
+                "initial_imu_std": [self.gyro_bias, self.accel_bias, self.accel_scale],
+                **speed,
+            },
+        }.get(self.motion, {})
+        if "odometry" in streams:
+            found["odometry_std"] = [self.odometry_way, self.odometry_turn] * 3
+            found["initial_odometry_std"] = [self.odometry_scale, self.odometry_drift]
+        found |= {
+            key: [getattr(self, name)]
+            for name, key in (dict(sensors) | {k: f"{k}_std" for k in OFFSETS}).items()
+        }
+        if self.clock == "drifting":
+            found["clock_std"] = [self.clock_wander, self.drift_wander]
+        return {key: values for key, values in found.items() if any(values)}
+
+
+# One model, or several that are to run as a batch.
+Models = Hyperparameters | Sequence[Hyperparameters]

@@ -1,0 +1,1 @@
+"""Fits the model with the solver, and then filters and smooths under it."""

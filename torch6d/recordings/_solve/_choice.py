@@ -1,0 +1,229 @@
+"""Chooses the model for a file of paths, from coarse to fine: its start, its motion, and which offsets it has."""
+
+from collections.abc import Collection
+from dataclasses import replace
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torch6d.lie import _so3 as so3
+from torch6d.recordings._input._columns import heard_anchors, is_heard
+from torch6d.recordings._model._device import Device, RadioDevice
+from torch6d.recordings._model._hyperparameters import Hyperparameters
+from torch6d.recordings._solve import _evidence as evidence
+from torch6d.recordings._solve._fit import Fit, coarse_fit, fit_model, least_noise, with_best_motion
+from torch6d.recordings._start._gather import gather_starts
+from torch6d.recordings._start._starts import Starts
+from torch6d.recordings._tuning import TUNING
+
+
+class Chosen(NamedTuple):
+    fit: Fit  # of the part that the model is fitted to
+    model: Hyperparameters  # for the filter
+    score: float  # the log-likelihood of that part
+    margin: float  # the difference in it that counts as evidence
+    modes: Starts  # alternatives to the fit's start
+    weights: Tensor  # their likelihoods, tempered, as shares of its own
+    stated: Starts | None  # the user's start, where the fit takes it as exact
+
+    @property
+    def device(self) -> RadioDevice:
+        assert isinstance(self.fit.device, RadioDevice)
+        return self.fit.device
+
+
+def fitted_part(device: RadioDevice) -> RadioDevice:
+    """Epochs are left out at random, which keeps the whole route in view; but a stream's only at the end."""
+    recording, links = device.recording, is_heard(device.recording).sum(-1)
+    kept, most = torch.arange(len(links)), 1.1 * TUNING.fitted_links
+    if imu := device.streams.get("imu"):
+        first = int(torch.searchsorted(imu.time_ns, recording.time_ns[0]))
+        kept = kept[
+            recording.time_ns <= imu.time_ns[min(first + TUNING.fitted_samples, len(imu.time_ns) - 1)]
+        ]
+        kept = torch.arange(len(links)) if first + TUNING.fitted_samples >= len(imu.time_ns) else kept
+    kept = kept[: int(device.steps.epoch[: TUNING.fitted_samples][-1]) + 1] if device.streams else kept
+    if (count := int(links[kept].sum())) > most:
+        rate = count / device.summary.links / max(float(recording.dt[kept].sum()), 1e-9)
+        draws = torch.rand(len(kept), generator=torch.Generator().manual_seed(0))
+        kept = kept[(draws < max(TUNING.fitted_links / count, TUNING.least_rate / rate)) | (kept == 0)]
+        kept = kept[: max(int((links[kept].cumsum(0) <= most).sum()), 2)]
+    return device if len(kept) == len(links) else device.on(recording.at(kept))
+
+
+def seems_level(device: Device) -> bool:
+    """As a first guess. An IMU measures the vertical, and odometry shows whether it climbs or tilts."""
+    if list(device.streams) != ["odometry"]:
+        return not device.streams
+    steps = device.steps
+    poses = steps.odometry_at(
+        torch.linspace(0, float(steps.seconds(steps.time_ns[-1])), 50, dtype=torch.float64)
+    )
+    ways, up = poses[:, :3].diff(dim=0), so3.matrix(poses[:, 3:])[:, 2]
+    climbs = ways[:, 2].norm() > TUNING.level_slope * ways.norm()
+    return not (climbs or up.std(0).norm() > TUNING.level_slope)
+
+
+def first_model(device: Device, level: bool, stds: dict[str, float]) -> Hyperparameters:
+    """``stds`` are the sensors' noise, where the user gives none."""
+    settings = device.settings
+    is_blind = not device.sees_orientation and settings.turn_std is None
+    motion = next(iter(device.streams), settings.motion or ("world" if is_blind else "body"))
+    model = Hyperparameters(motion, level if settings.planar is None else settings.planar)
+    return model.changed(
+        stds | ({"yaw": 0.0} if is_blind and motion == "world" else {}) | settings.given_stds
+    )
+
+
+def coarse_start(device: RadioDevice, wait: float, held: Collection[str]) -> tuple[Fit, Starts]:
+    """The plainest model that the file may have, as solved; and the likelier starts."""
+    summary, pose = device.summary, device.settings.first_pose
+    model = first_model(
+        device, seems_level(device), {name: own.white for name, own in summary.scatters.items()}
+    )
+    model = model.changed(
+        {k: max(3 * getattr(model, k), least_noise(device, k)) for k in device.sensors if k not in held}
+    )
+    model = model.changed(
+        {name: spread for name, spread, must in evidence.possible_offsets(device, model) if must}
+    )
+    clocks = evidence.clock_models(device, model)
+    if pose is None:
+        starts = gather_starts(
+            device,
+            [each for each in clocks if each.clock != "drifting" or each.drift > model.drift] or clocks,
+        )
+    else:
+        starts = Starts.given(pose, device.settings, wait)
+    if len(starts) * len(clocks) > 1:
+        count = sum(evidence.value_counts(device).values())
+        loose = [
+            each.scaled(["forward", "sideways"], 3) if not device.settings.given_stds.get("forward") else each
+            for each in clocks
+        ]
+        scores = device.scores(loose, starts) - TUNING.clock_cost * count * torch.tensor(
+            [m.clock_states for m in clocks]
+        )
+        model = clocks[int(scores.amax(0).argmax())]
+        starts = starts[scores.amax(1).argsort(descending=True, stable=True)[: TUNING.most_starts]]
+    return coarse_fit(device, model, _exact(starts) if _has_few_anchors(device) else starts, held), starts
+
+
+def _has_few_anchors(device: RadioDevice) -> bool:
+    """Whether the turn about them comes from the given start alone. That is then taken as exact unless it misfits."""
+    is_given = device.settings.initial_pose is not None and bool(device.streams)
+    return is_given and len(heard_anchors(device.recording)) <= 2 and not device.summary.angles.size
+
+
+def _exact(start: Starts) -> Starts:
+    return replace(start, std=start.std.clamp(max=TUNING.held_std))
+
+
+def _modes(fit: Fit, starts: Starts) -> Starts:
+    """The fit's own start; then at the mirrored height and at the others; and the other starts."""
+    if not starts.heights:
+        return fit.start + starts if len(starts) > 1 else fit.start
+    own = fit.start.height
+    return fit.start.at_heights([own, 2 * starts.heights[0] - own, *starts.heights]) + starts.at_heights(
+        [own]
+    )
+
+
+def _best_start(fit: Fit, starts: Starts) -> tuple[int, Starts, Tensor]:
+    """Among the modes, with their log-likelihoods tempered. Of heights that fit as well, the anchors' own is taken, or
+    else a lower one."""
+    device, modes = fit.device, _modes(fit, starts)
+    assert isinstance(device, RadioDevice)
+    if len(modes) == 1:
+        return 0, modes, modes.std.new_zeros(1)
+    scores = device.scores([fit.model], modes)[:, 0] / max(2.0, evidence.margin(device, fit.model) / 10)
+    as_good = scores >= scores.max() - 3
+    best = 0 if scores[0] > scores.max() - 0.5 else int(scores.argmax())
+    if starts.heights and best < 2 + len(starts.heights):
+        lower = as_good & (modes.pose[:, 2] < starts.heights[0])
+        if as_good[2] or not device.shows_offsets:
+            best = 2
+        elif lower.any() and not lower[best]:
+            best = int(scores.where(lower, -torch.inf).argmax())
+    return best, modes, scores
+
+
+def _restarted(fit: Fit, starts: Starts, held: Collection[str]) -> Fit:
+    best, modes, _ = _best_start(fit, starts)
+    is_near = (modes.pose[best] - fit.start.pose[0]).abs().max() < fit.start.std[0, 2] / 2
+    return fit if is_near else fit_model(fit.device, fit.model, modes[best], held=held)
+
+
+def _with_best_states(fit: Fit, starts: Starts, held: Collection[str]) -> Fit:
+    """One change at a time. What all links share comes first, then the motion and the clock, then each link's own."""
+    device, is_screened = fit.device, False
+    assert isinstance(device, RadioDevice)
+    for _ in range(TUNING.most_changes):
+        is_exact = _has_few_anchors(device) and not torch.equal(fit.start.std, starts.std)
+        changes, model = evidence.prior_changes(fit, starts if is_exact else None), fit.model
+        shared = [
+            each
+            for each in changes
+            if (each.model.range_bias, each.model.angle_bias) == (model.range_bias, model.angle_bias)
+        ]
+        structures = [] if is_screened else evidence.structure_changes(fit)
+        best = evidence.worthwhile(fit, shared + structures) or evidence.worthwhile(fit, changes)
+        if best is None:
+            break
+        is_screened = not any(
+            each.gain > best.gain / 2 and evidence.worthwhile(fit, [each]) for each in structures
+        )
+        other = best.model.changed({name: getattr(model, name) for name in held})
+        if other.level != model.level:
+            fit = with_best_motion(
+                _restarted(coarse_fit(device, other, fit.start + starts, held), starts, held), held
+            )
+        elif best in structures:
+            fit = fit_model(device, other, fit.start, held=held)
+        else:
+            fit = fit_model(device, other, best.start or fit.start, fit, held)
+    return fit
+
+
+def _at_known_height(fit: Fit, height: float | None) -> Starts | None:
+    """The start at a site's calibrated height, if that fits."""
+    if height is None or not fit.model.level or not fit.start.heights:
+        return None
+    assert isinstance(fit.device, RadioDevice)
+    known = replace(fit.start.at_heights([height]), heights=())
+    known.std[:, 2] = TUNING.calibrated_height_std
+    own, other = fit.device.scores([fit.model], fit.start + known)[:, 0].tolist()
+    return known if other >= own - 1.5 * evidence.margin(fit.device, fit.model) else None
+
+
+def choose_model(whole: RadioDevice, wait: float = 0.0) -> Chosen:
+    """``wait`` is the time (s) from the user's initial pose to the first epoch."""
+    device, settings = fitted_part(whole), whole.settings
+    given = {name: std for name, std in settings.given_stds.items() if name in device.sensors}
+    # An offset's worth shows only at the noise that it leaves, so the user's noise is put back afterwards.
+    held = list(given) if device.has_candidates or not device.shows_offsets else []
+    fit, starts = coarse_start(device, wait, held)
+    fit = _with_best_states(with_best_motion(_restarted(fit, starts, held), held), starts, held)
+    if len(held) < len(given):
+        fit = fit_model(device, fit.model.changed(given), fit.start, fit, given)
+    if known := _at_known_height(fit, settings.site and settings.site.height):
+        fit, starts = fit_model(device, fit.model, known, held=given), known
+    best, modes, scores = _best_start(fit, starts)
+    if best:
+        fit = replace(fit_model(device, fit.model, modes[best], held=given), start=modes[best])
+    weights = (scores - scores[best]).clamp(max=0).exp()
+    if starts.heights and not device.shows_offsets:
+        weights = (
+            -(modes.pose[:, 2] - starts.heights[0]).abs() / modes.std[0, 2].clamp(min=TUNING.usual_rise)
+        ).exp()
+    # The track takes up half of a time-correlated error, which the likelihood never sees. A gate must allow for it.
+    model, shares = fit.model, evidence.correlated_shares(device, fit.model)
+    wider = {
+        k: getattr(model, k) * (1 + shares[k]) ** 0.5
+        for k in shares
+        if k in device.sensors and k not in given
+    }
+    stated = starts if _has_few_anchors(device) and not torch.equal(fit.start.std, starts.std) else None
+    score = float(device.scores([model], fit.start))
+    return Chosen(fit, model.changed(wider), score, evidence.margin(device, model), modes, weights, stated)

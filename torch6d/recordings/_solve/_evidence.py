@@ -1,0 +1,185 @@
+"""Which further unknowns a file has: each is judged by its evidence under its prior."""
+
+import math
+from collections.abc import Iterator
+from typing import NamedTuple
+
+from torch6d._checks import unchecked
+from torch6d.filters._layers import augmented
+from torch6d.filters._solver import Problem, linearize_prior, log_evidence
+from torch6d.recordings._model._device import RadioDevice
+from torch6d.recordings._model._hyperparameters import OFFSETS, Hyperparameters
+from torch6d.recordings._solve._fit import Fit, motion_levels
+from torch6d.recordings._start._starts import Starts
+from torch6d.recordings._tuning import TUNING
+
+_FIRST_BIASES = {
+    "imu": ("gyro_bias", "accel_bias", "accel_scale"),
+    "odometry": ("odometry_scale", "odometry_drift"),
+}
+
+
+class Change(NamedTuple):
+    model: Hyperparameters
+    gain: float  # of log-evidence
+    start: Starts | None = None
+
+
+def value_counts(device: RadioDevice) -> dict[str, int]:
+    measured = device.recording.values[:, :, 0].isfinite()
+    return {"range": int(measured[..., 0].sum()), "angle": int(measured[..., 1:].sum())}
+
+
+def correlated_shares(device: RadioDevice, model: Hyperparameters) -> dict[str, float]:
+    """Of each noise's variance, what does not show from one epoch to the next. A rounding error lasts too."""
+    return {
+        name: max(0.0, 1 - (1.15 * own.white * (own.floor < own.white / 2) / getattr(model, name)) ** 2)
+        for name, own in device.summary.scatters.items()
+    }
+
+
+def margin(device: RadioDevice, model: Hyperparameters) -> float:
+    """The log-evidence that counts. Time-correlated errors make any unknown look useful, and so raise it."""
+    shares = correlated_shares(device, model)
+    costs = [
+        count * (TUNING.cost_if_white + TUNING.cost_if_correlated * shares[k])
+        for k, count in value_counts(device).items()
+    ]
+    return TUNING.state_cost + sum(costs)
+
+
+def clock_models(device: RadioDevice, model: Hyperparameters) -> list[Hyperparameters]:
+    """With each kind of clock that the file and the user allow, the plainest first."""
+    settings, has_ranges = (
+        device.settings,
+        device.summary.ranges.size or device.recording.range_rates is not None,
+    )
+    if device.recording.has_differences:
+        return [model.changed({"clock": "free"})]
+    if settings.learned_clock is not None and settings.clock_bias is not False and has_ranges:
+        return [model.changed({"clock": "drifting"})]
+    if not (has_ranges and (settings.clock_bias or (settings.clock_bias is None and device.shows_offsets))):
+        return [model.changed({"clock": "none"})]
+    drifting = [
+        {"clock": "drifting", "clock_wander": own, "drift_wander": own, "drift": first}
+        for own, first in TUNING.clocks
+    ]
+    kinds = [{"clock": "none"}, {"clock": "offset"}, *drifting, {"clock": "free"}]
+    return [model.changed(kind) for kind in kinds[bool(settings.clock_bias) :]]  # type: ignore[arg-type]
+
+
+def possible_offsets(device: RadioDevice, model: Hyperparameters) -> Iterator[tuple[str, float, bool | None]]:
+    """The offsets that this file could have, each with its prior's spread, and whether it must or must not."""
+    summary, settings, wish = device.summary, device.settings, device.settings.link_biases
+    if summary.ranges.size and (settings.range_scale or device.shows_offsets):
+        yield "range_scale", TUNING.range_scale, settings.range_scale
+    if summary.ranges.size and summary.links == 1 and device.streams and wish is not False:
+        yield "range_bias", TUNING.lone_offset, True  # or it would move the whole track
+    elif summary.ranges.size and (wish or 1 < summary.links <= device.links <= TUNING.most_states):
+        yield "range_bias", max(model.range, summary.ranges.white), wish
+    if summary.angles.size and (wish or 1 < summary.links <= device.links <= TUNING.most_states // 4):
+        yield "angle_bias", min(max(model.angle, summary.angles.white), TUNING.most_angle_bias), wish
+
+
+def _other_priors(device: RadioDevice, model: Hyperparameters) -> Iterator[Hyperparameters]:
+    if model.clock_states < 2:
+        yield from (
+            each for each in clock_models(device, model) if each.clock_states == 1 - model.clock_states
+        )
+    for name, spread, wish in possible_offsets(device, model):
+        own = getattr(model, name)
+        spreads = [0.0] if own and wish is None else [spread] if wish is None else []
+        if own and name != "range_scale" and device.summary.links > 1:
+            spreads += [own / 3, own * 3]
+        yield from (model.changed({name: each}) for each in spreads)
+    yield from (model.scaled([name], 10) for stream in device.streams for name in _FIRST_BIASES[stream])
+
+
+def prior_changes(fit: Fit, other_start: Starts | None) -> list[Change]:
+    """The models that differ in one constant's prior. One linearisation gives all their evidence in closed form."""
+    device, model = fit.device, fit.model
+    assert isinstance(device, RadioDevice)
+    models = [model, *_other_priors(device, model)]
+    starts = fit.start if other_start is None else fit.start + other_start
+    if len(models) * len(starts) == 1:
+        return []
+    widest = {name: max(getattr(each, name) for each in models) for name in OFFSETS}
+    full = max(models, key=lambda each: each.clock_states).changed(widest)
+    priors = starts.priors(model, device.settings)
+    chain = device.chain(
+        full, priors[0], loss="cauchy", gate=device.settings.gate if device.has_candidates else None
+    )
+    problem, trajectory = Problem(lambda _: [chain]), fit.carried(chain.prior.states)
+    information = problem.posterior(problem.point([trajectory]), moments=False).chains[0].information
+    with unchecked():
+        priors = augmented(device.tracker(models).predict, priors[:, None])
+    evidence = log_evidence(
+        information, linearize_prior(priors, *[part[0, 0] for part in trajectory]), chain.size
+    ).cpu()
+    if any(each.clock == "offset" for each in models):  # its prior is flat, and counts as one metre wide
+        place = priors.states["clock"].start
+        evidence += priors.joint_covariance[..., place, place].clamp(min=1).log().cpu() / 2
+    gains, found = (evidence - evidence[0, 0]).nan_to_num(-math.inf).tolist(), []
+    for other, gain in zip(models[1:], gains[0][1:], strict=True):
+        # What an unknown explains, it takes from the noise. That gains more than it would at the present level.
+        name = "angle" if other.angle_bias != model.angle_bias or not device.summary.ranges.size else "range"
+        left = max(1 - 2 * gain / value_counts(device)[name], 0.01)
+        is_fitted = gain > 0 and name in device.sensors
+        found.append(
+            Change(other.scaled([name], left**0.5), -gain / (1 - left) * math.log(left))
+            if is_fitted
+            else Change(other, gain)
+        )
+    return found + [Change(model, row[0], other_start) for row in gains[1:]]
+
+
+def structure_changes(fit: Fit) -> list[Change]:
+    """Other clocks, and level or free motion. They need other states, so a batch of filters screens them."""
+    device, model, factors = fit.device, fit.model, TUNING.noise_factors
+    assert isinstance(device, RadioDevice)
+    clocks = [each for each in clock_models(device, model) if each.clock != model.clock]
+    groups = [
+        [each.scaled(["range"], k) for k in factors]
+        for each in clocks
+        if 2 in (each.clock_states, model.clock_states)
+    ]
+    if device.settings.planar is None and (device.summary.has_elevations or device.shows_offsets):
+        other = model.changed({"level": not model.level})
+        loosened = [
+            name for name in ("vertical", "tilt") if model.level and name in motion_levels(device, other)
+        ]
+        others = (
+            [other.changed(dict.fromkeys(loosened, k * model.forward)) for k in (1, 0.2)]
+            if loosened
+            else [other]
+        )
+        groups.append([each.scaled(device.scaled, k) for each in others for k in factors])
+    models = [each for group in groups for each in group]
+    own, *scores = (
+        device.scores([model, *models], fit.start)[0].split([1, *map(len, groups)]) if models else [None]
+    )
+    return [
+        Change(group[int(row.argmax())], float(row.max() - own))
+        for group, row in zip(groups, scores, strict=True)
+    ]
+
+
+def worthwhile(fit: Fit, changes: list[Change]) -> Change | None:
+    """The change that gains most beyond its cost. What is there stays more easily than it comes."""
+    device, model = fit.device, fit.model
+    assert isinstance(device, RadioDevice)
+    if not changes:
+        return None
+    least = margin(device, max([Change(model, 0.0), *changes], key=lambda each: each.gain).model)
+
+    def worth(change: Change) -> float:
+        other, added = change.model, change.model.extras - model.extras
+        if added or other.level != model.level:
+            return change.gain - added * (
+                least if added > 0 or other.level > model.level else TUNING.state_cost
+            )
+        is_bias = any(getattr(other, name) != getattr(model, name) for name in OFFSETS)
+        return change.gain - (1 if is_bias else least + (change.start is None) * TUNING.widening_cost)
+
+    best = max(changes, key=worth)
+    return best if worth(best) > 0 else None

@@ -1,0 +1,85 @@
+"""The filter and the smoother on a whole recording, under the model that was found."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torch6d._checks import unchecked
+from torch6d._record import replaced
+from torch6d.estimation import SnapshotEstimator
+from torch6d.filters import Belief, Reacquire, Track, Tracker, UpdateChain
+from torch6d.filters._layers import augmented
+from torch6d.filters._solver import Trajectory
+from torch6d.recordings._model._device import Device, RadioDevice
+from torch6d.recordings._model._hyperparameters import Hyperparameters
+from torch6d.recordings._solve._fit import Fit
+from torch6d.recordings._solve._running import Inputs, run, solve
+from torch6d.recordings._start._gather import snapshot_estimator
+from torch6d.recordings._start._starts import Starts
+from torch6d.recordings._tuning import TUNING
+
+
+class Filtered(NamedTuple):
+    track: Track  # at the steps
+    states: dict[str, Tensor]
+    backend: str
+    restarts: int = 0
+
+
+def restart_estimator(device: RadioDevice, model: Hyperparameters, start: Starts) -> SnapshotEstimator:
+    is_measured = device.summary.has_elevations and device.settings.initial_pose is None
+    height = None if is_measured else float(start.priors(model, device.settings).position[0, 2])
+    return snapshot_estimator(device, clock=model.clock != "none", level=model.level, height=height)
+
+
+def _patiences(device: Device, tracker: Tracker, track: Track) -> tuple[int, ...]:
+    """For the restarts that are worth trying. A stream carries a track through false alarms."""
+    if not isinstance(device, RadioDevice) or isinstance(tracker.update, UpdateChain):
+        return ()
+    share = float(track.diagnostics.contradicts.any(-1)[..., device.steps.is_epoch].double().mean())
+    gives_snapshots = int(device.dof.sum(-1).median()) >= 3
+    if not gives_snapshots or share <= (TUNING.lost_share if device.streams else 0):
+        return ()
+    return TUNING.patiences if device.has_candidates or len(device.steps.dt) < 1000 else TUNING.patiences[:1]
+
+
+def filtered(device: Device, model: Hyperparameters, fit: Fit, stated: Starts | None = None) -> Filtered:
+    """It restarts from snapshots if that raises the likelihood. With a ``stated`` start, the covariances are its."""
+    tracker, inputs, settings = (
+        device.tracker(model),
+        Inputs(*device.inputs(model), device.steps.dt),
+        device.settings,
+    )
+
+    def first(start: Starts) -> Belief:
+        return fit.known(augmented(tracker.predict, start.priors(model, settings)[0]))[None]
+
+    prior = first(fit.start)
+    backend = tracker.choose_backend(prior, *inputs[:2], dt=inputs.dt).backend
+    track, states = run(tracker, prior, inputs, whole=settings.smooth)
+    for patience in _patiences(device, tracker, track):
+        assert isinstance(device, RadioDevice)
+        update = Reacquire(tracker.update, restart_estimator(device, model, fit.start), patience=patience)
+        with unchecked():
+            other = run(Tracker(tracker.predict, update), prior, inputs, whole=settings.smooth)
+        if device.likelihood(other.track.diagnostics, model) > device.likelihood(track.diagnostics, model):
+            track, states = other
+    if stated is not None:
+        track = replaced(
+            track,
+            covariance=run(tracker, first(stated), inputs, whole=settings.smooth).track.joint_covariance,
+        )
+    restarts = int(getattr(track.diagnostics, "restarted", torch.zeros(())).sum())
+    return Filtered(track[0], {name: value[0] for name, value in states.items()}, backend, restarts)
+
+
+def smoothed(
+    device: Device, model: Hyperparameters, fit: Fit, found: Filtered, stated: Starts | None = None
+) -> tuple[Track, float]:
+    """At the steps; with the χ² that a further step would still save."""
+    tracker, inputs = device.tracker(model, solves=True), Inputs(*device.inputs(model), device.steps.dt)
+    prior, spread = (start and start.priors(model, device.settings)[0] for start in (fit.start, stated))
+    is_solved = len(fit.device.time_ns) == len(device.time_ns) and not found.restarts
+    guess = fit.trajectory if is_solved else Trajectory.of(found.track[0], found.track)
+    return solve(tracker, prior, inputs, found.track, guess, spread)

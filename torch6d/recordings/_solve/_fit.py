@@ -1,0 +1,209 @@
+"""Solves one model for its track, its constants, its lags and its noise levels."""
+
+import math
+from collections.abc import Collection
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from torch6d._checks import unchecked
+from torch6d._linalg import inverse
+from torch6d._record import replaced
+from torch6d.filters import Belief
+from torch6d.filters._belief import pose_of
+from torch6d.filters._layers import augmented
+from torch6d.filters._solver import Level, Problem, Trajectory, Unknown, fit_noise
+from torch6d.recordings._model._device import Device, RadioDevice
+from torch6d.recordings._model._hyperparameters import Hyperparameters
+from torch6d.recordings._solve._running import Inputs, run
+from torch6d.recordings._start._starts import Starts
+from torch6d.recordings._tuning import TUNING
+
+_USUAL = Hyperparameters()
+
+
+def motion_levels(device: Device, model: Hyperparameters) -> list[str]:
+    """The names of the motion's noise levels that this model has."""
+    has = {
+        **dict.fromkeys(("gyro", "accel"), "imu" in device.streams),
+        **dict.fromkeys(("odometry_way", "odometry_turn"), "odometry" in device.streams),
+        "forward": not device.streams,
+        "sideways": model.motion == "body",
+        "vertical": not (device.streams or model.level),
+        "yaw": not device.streams and model.yaw > 0,
+        "tilt": model.motion == "body" and not model.level,
+    }
+    return [name for name, is_there in has.items() if is_there and name not in device.settings.given_stds]
+
+
+def least_noise(device: Device, name: str) -> float:
+    """No sensor's is below what quantisation makes, or what a site's calibration has found."""
+    if not isinstance(device, RadioDevice) or name not in device.summary.scatters:
+        return TUNING.least_noise
+    site = device.settings.site
+    return max(
+        TUNING.least_noise,
+        device.summary.scatters[name].floor,
+        site.noise[name == "angle"].std if site else 0,
+    )
+
+
+def noise_levels(device: Device, model: Hyperparameters, held: Collection[str]) -> dict[str, Level]:
+    """Those that are fitted, with their priors."""
+
+    def level(median: float, in_motion: bool, least: float, most: float = math.inf) -> Level:
+        value = torch.tensor(median, dtype=torch.float64)
+        return Level(value, TUNING.noise_spread, in_motion, not in_motion, least, most)
+
+    found = {
+        name: level(
+            getattr(model, name), False, least_noise(device, name), 1 if name == "angle" else math.inf
+        )
+        for name in device.sensors
+        if name not in held
+    }
+    clock = (
+        ["clock_wander", "drift_wander"]
+        if model.clock == "drifting" and not device.settings.learned_clock
+        else []
+    )
+    for name in motion_levels(device, model) + clock:
+        usual, is_imus = getattr(_USUAL, name), name in ("gyro", "accel")
+        is_sensor = name.startswith("odometry") and model.motion == "imu"
+        found[name] = level(usual, not is_sensor, usual * TUNING.least_shares[is_imus])
+    return found
+
+
+@dataclass(frozen=True)
+class Fit:
+    device: Device
+    model: Hyperparameters
+    start: Starts  # one
+    trajectory: Trajectory
+    first: Belief  # the posterior at the prior's step
+    lag_stds: dict[str, float]
+
+    def carried(self, states: dict[str, slice]) -> Trajectory:
+        """The trajectory with these states. Those that are new are zero."""
+        pose, extras = self.trajectory
+        parts = [
+            extras[..., own.start - 6 : own.stop - 6]
+            if (own := self.first.states.get(name))
+            else extras.new_zeros(*extras.shape[:-1], place.stop - place.start)
+            for name, place in states.items()
+        ]
+        return Trajectory(pose, torch.cat(parts, -1))
+
+    def known(self, prior: Belief) -> Belief:
+        """A filter's first belief with the constants as solved, and a share of the data's information on them."""
+        moving = ["twist", "velocity", *["clock"] * (self.model.clock != "offset")]
+        places = [
+            k for name, own in prior.states.items() if name not in moving for k in range(own.start, own.stop)
+        ]
+        if not places:
+            return prior
+        index, share = torch.tensor(places, device=prior.position.device), 1 / TUNING.known_inflation
+        block, covariance = (index[:, None], index), prior.joint_covariance.clone()
+        information = share * inverse(self.first.joint_covariance[block]) + (1 - share) * inverse(
+            covariance[block]
+        )
+        covariance[block], means = inverse(information), self.trajectory.extras[0, 0].clone()
+        means[[k - 6 for k in range(6, len(covariance)) if k not in places]] = 0
+        return replaced(prior, covariance=covariance, extras=means)
+
+
+def _lags(device: Device) -> dict[str, Unknown]:
+    zero, std = (torch.tensor(value, dtype=torch.float64) for value in (0.0, TUNING.lag_std))
+    has_rates = isinstance(device, RadioDevice) and device.recording.range_rates is not None
+    in_sensors = has_rates or len(device.streams) > 1
+    return {
+        f"{name}_lag": Unknown(zero, std, index == 0, in_sensors, step=TUNING.lag_step)
+        for index, name in enumerate(device.streams)
+    }
+
+
+def fit_model(
+    device: Device,
+    model: Hyperparameters,
+    start: Starts,
+    before: Fit | None = None,
+    held: Collection[str] = (),
+) -> Fit:
+    """From the track ``before``, or else from a filter's. The noise levels that are ``held`` stay."""
+    prior, settings = start.priors(model, device.settings)[0], device.settings
+    # Without a gate, what a filter has rejected by mistake is drawn in again.
+    options = {"loss": "cauchy"} if device.has_candidates else {"loss": "cauchy", "gate": None}
+
+    def changed(values: dict[str, Tensor]) -> Hyperparameters:
+        return model.changed({name: float(value) for name, value in values.items()})
+
+    levels, lags = noise_levels(device, model, held), _lags(device)
+    given = {name: torch.tensor(getattr(model, name), dtype=torch.float64) for name in [*levels, *lags]}
+    problem = Problem(lambda values: [device.chain(changed(values), prior, **options)], lags, given)
+    with unchecked():
+        tracker = device.tracker(model)
+        first = augmented(tracker.predict, prior)
+        if before is None:
+            track = run(
+                tracker, prior[None], Inputs(*device.inputs(model), device.steps.dt), whole=True
+            ).track
+    point = problem.point([before.carried(first.states) if before else Trajectory.of(first, track)], given)
+    point = problem.solve(point, TUNING.iterations // 3, len(device.time_ns) * TUNING.cost_if_white).point
+    point, posterior, _ = fit_noise(problem, point, levels, TUNING.noise_rounds, TUNING.noise_tolerance)
+
+    (trajectory,), model = point.tracks, changed(problem.given | problem.values(point))
+    solved = replaced(first, pose=trajectory.pose[0, 0], extras=trajectory.extras[0, 0])
+    solved = replaced(solved, covariance=posterior.chains[0].first_covariance()[0])
+    if not (trajectory.pose.isfinite().all() and solved.joint_covariance.isfinite().all()):
+        raise FloatingPointError("the track turned non-finite; check the units of the files")
+    if moving := {"twist", "velocity"} & set(first.states):
+        sizes = solved.state(moving.pop()).unflatten(0, (-1, 3)).norm(dim=-1).tolist()
+        model = model.changed(
+            dict(zip(("speed", "spin"), map(max, sizes, TUNING.least_speeds), strict=False))
+        )
+    if settings.initial_pose is None:
+        start = replace(start, pose=pose_of(solved).cpu()[None])
+    lag_stds = dict(zip(device.streams, (TUNING.lag_std * posterior.root.norm(dim=-1)).tolist(), strict=True))
+    return Fit(device, model, start, trajectory, solved, lag_stds)
+
+
+def coarse_fit(device: Device, model: Hyperparameters, starts: Starts, held: Collection[str] = ()) -> Fit:
+    """From the start and the process noise at which a filter follows best, since the solver needs such a track."""
+    names, axes = motion_levels(device, model), {}
+    if device.streams:
+        models = [model.scaled(names, factor) for factor in (1, 10)]
+    else:
+        # Among candidates, noise that is too loose loses the track to a reflection.
+        every = 1 if device.has_candidates else 2
+        for group, values in (
+            (("forward", "sideways", "vertical"), TUNING.accelerations),
+            (("yaw", "tilt"), TUNING.turns),
+        ):
+            if own := tuple(name for name in group if name in names):
+                axes[own] = values[::every]
+        speeds = TUNING.first_speeds[every - 1 :]
+        models = [
+            each.changed({"speed": speed, "spin": spin})
+            for each in model.grid(axes)
+            for speed, spin in speeds
+        ]
+    start, best = divmod(int(device.scores(models, starts).argmax()), len(models))
+    return fit_model(device, models[best], starts[start], held=held)
+
+
+def with_best_motion(fit: Fit, held: Collection[str] = ()) -> Fit:
+    """The likelier of a velocity that is steady in the body frame and in the world's, where the file can tell."""
+    device, settings = fit.device, fit.device.settings
+    # Among candidates, a model's score says more of its luck with them than of its motion.
+    if (
+        device.streams
+        or settings.motion
+        or settings.turn_std
+        or device.has_candidates
+        or not device.sees_orientation
+    ):
+        return fit
+    model = fit.model.changed({"motion": "world" if fit.model.motion == "body" else "body"})
+    fits = fit, coarse_fit(device, model, fit.start, held)
+    return max(fits, key=lambda each: float(device.scores([each.model], each.start)))

@@ -1,0 +1,43 @@
+"""Streams whose clocks are too far off for the solver to find by descent."""
+
+import math
+from dataclasses import replace
+
+from torch6d.recordings._input._job import Streams
+from torch6d.recordings._model._hyperparameters import Hyperparameters
+from torch6d.recordings._solve._fit import Fit
+from torch6d.recordings._start._starts import Starts
+from torch6d.recordings._tuning import TUNING
+
+_LEVELS = {"imu": ("gyro", "accel"), "odometry": ("odometry_way", "odometry_turn")}
+_USUAL = Hyperparameters()
+
+
+def shifted(streams: Streams, lags: dict[str, float]) -> Streams:
+    """With their stamps earlier by these lags (s)."""
+    return {
+        name: replace(own, time_ns=own.time_ns - round(lags.get(name, 0) * 1e9))
+        for name, own in streams.items()
+    }
+
+
+def large_lags(fit: Fit) -> dict[str, float]:
+    """The lags (s) that lie beyond their prior. A stream that fits poorly is tried on a grid of them, by filters."""
+    device, model, starts = fit.device, fit.model, fit.start
+    if (
+        device.settings.initial_pose is None and not device.sees_orientation
+    ):  # a lag may have turned the heading
+        starts = replace(Starts.with_headings(starts.pose[:, :3], starts.std[:, :3], device.steps.up)[::2])
+    (spacing, count), found = TUNING.lag_grid, {}
+    for name in device.streams:
+        lag, usual = getattr(model, f"{name}_lag"), {level: getattr(_USUAL, level) for level in _LEVELS[name]}
+        if any(getattr(model, level) > TUNING.poor_stream * std for level, std in usual.items()):
+            tighter = model.changed(
+                {level: math.sqrt(getattr(model, level) * std) for level, std in usual.items()}
+            )
+            lags = [lag, *[spacing * index for index in range(-count, count + 1)]]
+            scores = device.scores([tighter.changed({f"{name}_lag": each}) for each in lags], starts).amax(0)
+            lag = lags[int(scores.argmax())] if scores.max() > scores[0] + TUNING.state_cost else lag
+        if abs(lag) > TUNING.lag_std:
+            found[name] = lag
+    return found

@@ -1,0 +1,99 @@
+"""Filters and smooths a whole recording in bounded memory."""
+
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from torch6d._checks import unchecked
+from torch6d._record import concatenated, replaced
+from torch6d.filters import Belief, Track, Tracker
+from torch6d.filters._belief import as_belief, as_track, state_means
+from torch6d.filters._chains import of_first_layer
+from torch6d.filters._layers import augmented
+from torch6d.filters._solver import Chain, Problem, Trajectory
+from torch6d.filters._tracker import read_inputs
+from torch6d.recordings._tuning import TUNING
+
+
+class Inputs(NamedTuple):
+    """Each has the steps as its last batch dimension."""
+
+    measurement: Any
+    increments: Any
+    dt: Tensor
+
+    def during(self, steps: slice) -> "Inputs":
+        def part(value: Any) -> Any:
+            return [each[..., steps] for each in value] if isinstance(value, list) else value[..., steps]
+
+        increments = None if self.increments is None else self.increments[steps]
+        return Inputs(part(self.measurement), increments, self.dt[steps])
+
+
+class Run(NamedTuple):
+    track: Track  # ``[track, S]``; of the pose alone, if it ran in pieces
+    states: dict[str, Tensor]  # the extra states' means
+
+
+def state_size(tracker: Tracker, prior: Belief) -> int:
+    return augmented(tracker.predict, prior).joint_covariance.shape[-1]
+
+
+def pieces(tracker: Tracker, prior: Belief, inputs: Inputs, *, whole: bool = False) -> Iterator[Track]:
+    """The track from priors ``[track]``, a stretch of time after another."""
+    steps = len(inputs.dt)
+    length = steps if whole else max(1, TUNING.most_numbers // (len(prior) * state_size(tracker, prior) ** 2))
+    for start in range(0, steps, length):
+        measurement, increments, dt = (
+            inputs if length >= steps else inputs.during(slice(start, start + length))
+        )
+        track = tracker(prior, measurement, increments, dt=dt)
+        prior = as_belief(track[:, -1])
+        yield as_track(track, of_first_layer(track.diagnostics))
+
+
+def run(tracker: Tracker, prior: Belief, inputs: Inputs, *, whole: bool = False) -> Run:
+    """Unless it must be ``whole``, a track too large to hold keeps the pose's covariance alone."""
+    tracks, states = [], []
+    for track in pieces(tracker, prior, inputs, whole=whole):
+        states.append(state_means(track))
+        if track.batch_shape[-1] == len(inputs.dt):
+            return Run(track, states[0])
+        tracks.append(as_track(Belief(track.pose, track.covariance.clone()), track.diagnostics))
+    return Run(
+        concatenated(tracks, 1), {name: torch.cat([each[name] for each in states], 1) for name in states[0]}
+    )
+
+
+def solve(
+    tracker: Tracker, prior: Belief, inputs: Inputs, filtered: Track, guess: Trajectory, spread: Belief | None
+) -> tuple[Track, float]:
+    """The most probable track ``[S]``, and the χ² that a further step would still save.
+
+    A long one is solved in overlapping windows, each from the filter's belief. The covariances are those that the
+    prior ``spread`` gives, if there is one.
+    """
+    steps, parts, left = len(inputs.dt), [], 0.0
+    length = max(2, TUNING.most_numbers // (8 * filtered.joint_covariance.shape[-1] ** 2))
+    for start in range(0, steps, length := steps if steps < 2 * length else length):
+        stop = min(start + length + length // 8, steps)
+        own = inputs if length == steps else inputs.during(slice(start, stop))
+
+        def problem(first: Belief, own: Inputs = own) -> Problem:
+            with unchecked():
+                return Problem(lambda _, chain=Chain(tracker, read_inputs(tracker, first, *own)): [chain])  # type: ignore[misc]
+
+        first, before = problem(as_belief(filtered[start - 1]) if start else prior), slice(start, stop + 1)
+        point = first.point([Trajectory(*[part[:, before] for part in guess])])
+        point = first.solve(point, TUNING.iterations, TUNING.noise_tolerance).point
+        posterior = first.posterior(point)
+        left += float(first.follow(point, posterior)[1])
+        posterior = problem(spread).posterior(point) if spread and not start else posterior
+        (pose, extras), covariance = (
+            (part[0, 1:] for part in point.tracks[0]),
+            posterior.chains[0].covariances()[0],
+        )
+        parts.append(replaced(filtered[start:stop], pose=pose, extras=extras, covariance=covariance)[:length])
+    return concatenated(parts, 0), left

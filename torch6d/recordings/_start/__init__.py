@@ -1,0 +1,1 @@
+"""The first poses to start from, where the user gives none."""

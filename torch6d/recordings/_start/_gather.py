@@ -1,0 +1,127 @@
+"""Gathers the starts of a file of paths, from the multi-start and from snapshots."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import reduce
+
+import torch
+from torch import Tensor
+
+from torch6d._linalg import block_diagonal, diagonal, inverse, sandwich
+from torch6d._record import expanded, mapped
+from torch6d.estimation import SnapshotEstimator
+from torch6d.io import Recording
+from torch6d.lie import _se3 as se3
+from torch6d.lie import _so3 as so3
+from torch6d.lie._boundary import strip
+from torch6d.radio import ChannelMeasurement
+from torch6d.recordings._input._columns import heard_anchors, is_heard
+from torch6d.recordings._model._device import RadioDevice
+from torch6d.recordings._model._hyperparameters import Hyperparameters
+from torch6d.recordings._start._multi_start import first_positions
+from torch6d.recordings._start._starts import Starts, widening
+from torch6d.recordings._tuning import TUNING
+
+
+def snapshot_estimator(
+    device: RadioDevice, *, clock: bool, level: bool, height: float | None, reflections: bool = False
+) -> SnapshotEstimator:
+    ends, height = (device.recording.anchors.pose, device.recording.panels.pose), height if level else None
+    estimator = SnapshotEstimator(
+        *ends, clock_bias=clock, planar=level, height=height, reflections=reflections
+    )
+    return estimator.to(device.settings.device)
+
+
+def windows(device: RadioDevice, places: Tensor) -> Tensor:
+    """The epochs ``[place, width]`` of a snapshot at each place among the heard ones, as far as those fit.
+
+    Where links report in turns, each takes in the epochs that follow it.
+    """
+    links = is_heard(device.recording).sum(-1)
+    heard = links.nonzero()[:, 0]
+    width = 1 if device.recording.has_differences else -(-min(device.summary.links, 8) // int(links.max()))
+    width = min(len(heard), width)
+    return heard[places.clamp(max=len(heard) - width).unique()[:, None] + torch.arange(width)]
+
+
+def merged(recording: Recording, epochs: Tensor, range_std: float, angle_std: float) -> ChannelMeasurement:
+    """A measurement ``[place]`` with the links of all of each window's epochs."""
+    paths = recording.at(epochs.flatten()).measurement(range_std=range_std, angle_std=angle_std)
+    return mapped(
+        expanded(paths, paths.batch_shape), lambda value: value.unflatten(0, epochs.shape).flatten(1, 2)
+    )
+
+
+def from_snapshots(device: RadioDevice, clock: bool, level: bool, reflections: bool = False) -> Starts:
+    """Several of the first epochs', since any one may be of a reflection."""
+    recording, settings, summary = device.recording, device.settings, device.summary
+    count = 4 if reflections else 8 if summary.has_candidates else 3
+    epochs = windows(device, torch.tensor([0, 1, 2, 4, 7, 12, 20, 40][:count]))
+    stds = [settings.given_stds.get(name, 2 * scatter.white) for name, scatter in summary.scatters.items()]
+    estimator = snapshot_estimator(
+        device, clock=clock, level=level, height=settings.height, reflections=reflections
+    )
+    found = estimator(merged(recording, epochs, *stds).to(settings.device)).to("cpu")
+    merit = 4 * found.position_known + 2 * found.consistent + found.observable
+    kept = (merit == merit.max()).nonzero()[: TUNING.most_starts, 0]
+    found, wait = found[kept], recording.dt.cumsum(0)[epochs[kept, 0]]
+    covariance = inverse(found.information + torch.diag(wait.new_tensor([30.0] * 3 + [1.0] * 3) ** -2))
+    own = diagonal(sandwich(block_diagonal([so3.matrix(strip(found.pose)[:, 3:])] * 2), covariance))
+    # Wider than the snapshot, whose paths the filter will see again, and wider still for a later epoch.
+    spread = wait.new_tensor(settings.initial_std).repeat_interleave(3) * widening(wait[:, None])
+    starts, mirrored = (
+        Starts(strip(found.pose), (own + spread.square()).sqrt()),
+        found.ambiguous.nonzero()[:2, 0],
+    )
+    return starts + replace(starts, pose=strip(found.swapped().pose))[mirrored]
+
+
+def _require_a_position(device: RadioDevice) -> None:
+    """A lone anchor's range, and the angle at the device, are the same all around it."""
+    summary = device.summary
+    has_distance = summary.ranges.size or summary.has_elevations or device.streams
+    if len(heard_anchors(device.recording)) < (1 if summary.has_departures and has_distance else 2):
+        raise ValueError(
+            "cannot start without --initial-pose: the position needs a second anchor, "
+            "or both a range and an angle at the anchor"
+        )
+
+
+def _with_heights(device: RadioDevice, starts: Starts) -> Starts:
+    """Ranges say little of the height near the anchors' own, and nothing of the side. So no descent can find it."""
+    summary, first = device.summary, device.recording.at(slice(200))
+    anchors = strip(first.anchors.pose)[heard_anchors(first), :3]
+    reach = float((anchors - starts.pose[0, :3])[:, :2].norm(dim=-1).median().clamp(min=1))
+    if summary.ranges.size and anchors[:, 2].std(correction=0) > TUNING.flat * reach:
+        return starts
+    reach = max(reach, TUNING.least_reach) if summary.links == 1 else reach
+    starts.std[:, 2] = abs(TUNING.rises[1]) * reach
+    return replace(starts, heights=tuple(float(anchors[:, 2].mean()) + rise * reach for rise in TUNING.rises))
+
+
+def gather_starts(device: RadioDevice, clocks: Sequence[Hyperparameters]) -> Starts:
+    """``clocks`` are models with the kinds of clock that the file may have."""
+    _require_a_position(device)
+    settings, summary, up = device.settings, device.summary, device.steps.up
+    seen, levels = (
+        first_positions(device, clocks),
+        (True, False) if settings.planar is None else (settings.planar,),
+    )
+    found = [
+        from_snapshots(device, bool(seen and seen.has_clock), level)
+        for level in levels
+        if summary.sees_orientation
+    ]
+    if seen is not None:
+        std = 2 * seen.std.clamp(max=seen.reach) + max(settings.initial_std[0], 0.02 * seen.reach)
+        if up is not None or (summary.sees_orientation and not summary.has_candidates):
+            count = 1 if summary.sees_orientation else len(std)
+            found.append(Starts.with_headings(seen.position[:count], std[:count], up))
+        else:
+            turn_std = torch.full_like(std, 1.0 if summary.sees_orientation else TUNING.held_std)
+            found.append(
+                Starts(se3.assemble(seen.position, se3.identity(std)[3:]), torch.cat([std, turn_std], -1))
+            )
+    starts = replace(reduce(Starts.__add__, found), tilt_is_known=up is not None)
+    return starts if summary.has_elevations or settings.height is not None else _with_heights(device, starts)

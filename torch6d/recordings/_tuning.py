@@ -1,0 +1,208 @@
+"""Every number that ``track`` and ``calibrate`` could be tuned by, except the priors in ``Hyperparameters``.
+
+Each comment ends with its source: (prior) what is usual of devices and sites; (data) the public recordings, and
+simulated scenes; (statistics) a quantile or an identity; (cost) time or memory, with little effect on the result.
+Evidence is a natural logarithm.
+"""
+
+import math
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True)
+class Tuning:
+    # Input
+    repeats: float = 0.2  # values are quantised if this share equal the one before (data)
+    usual_stds: tuple[float, float] = (
+        0.1,
+        2.0,
+    )  # m and degrees, where a file is too short to show them (prior)
+    fewest_differences: int = 12  # that show a scatter (statistics)
+    fewest: int = 20  # values or links, below which nothing is concluded from them (statistics)
+    candidate_share: float = 0.1  # of links with several paths, from which a file has candidates (data)
+    healthy_range: float = 0.4  # m that a healthy link may be off, however finely it repeats itself (prior)
+    healthy_angle: float = math.radians(6)  # likewise (prior)
+    healthy_scatters: float = 3.0  # or so many times its scatter between epochs (data)
+    site_range_std: float = 0.1  # m, how well anchors are surveyed; added to channel data's paths (prior)
+    site_angle_std_deg: float = 1.0  # likewise (prior)
+    same_pose: float = 1e-3  # m and rad: what a file's digits keep of an anchor (prior)
+    near_plane: float = math.radians(15)  # of an array, within which a path may have crossed it (data)
+    most_readings: int = 8  # of one path's aliases (cost)
+    most_holes: float = 0.1  # share of single missing values, beyond which they would bias the paths (data)
+
+    # Model
+    stream_slack: float = 0.1  # s for which a stream is held beyond its ends, or two of its intervals (prior)
+    imu_intervals: tuple[int, int] = (4, 32)  # least and most in a step; each is padded to the longest (cost)
+    odometry_step: float = 0.5  # s, the longest step that odometry's noise model holds for (prior)
+    narrowest_gate: float = 0.9  # among candidates, as the prediction grows uncertain (data)
+    restart_cost: float = 10.0  # evidence that a restart must gain (data)
+    contradiction_odds: float = 100.0  # against a link among candidates contradicting the track (prior)
+    free_clock_span: float = 1000.0  # m, over which a clock that is new at each epoch is spread (prior)
+    clocks: tuple[tuple[float, float], ...] = (
+        (0.01, 10.0),
+        (1.0, 1e3),
+    )  # wander and drift (m/s): good, poor (prior)
+    white_correlation: float = 0.15  # what an inexact motion model leaves in white residuals (data)
+    held_std: float = 1e-3  # m and rad, of a height or tilt that the user holds (prior)
+    level_std: float = 0.02  # rad, the tilt of a device that only seems level (prior)
+
+    # Start
+    seeds: int = 24  # places all over the site that filters set out from (data)
+    first_links: int = 120  # that those follow, there and back (data)
+    remote_cost: float = 10.0  # evidence for each factor e in distance; far off, any angles fit (data)
+    clock_cost: float = (
+        0.3  # evidence for each value that a clock's state must gain before noise is fitted (data)
+    )
+    most_starts: int = 4  # of each kind that are kept (cost)
+    headings: int = 8  # a filter converges from half the angle between two (data)
+    stream_tilt_std: float = 0.15  # rad, of the tilt from a stream's first samples (prior)
+    rises: tuple[float, ...] = (
+        0,
+        -0.06,
+        -0.15,
+        -0.27,
+        -0.45,
+        0.06,
+        0.15,
+        0.27,
+        0.45,
+    )  # heights ÷ distance (data)
+    flat: float = 0.2  # anchors lie near one plane if their heights spread less, ÷ distance (data)
+    least_reach: float = 6.0  # m, so that the heights about a lone anchor span a room (prior)
+    usual_rise: float = 1.5  # m, from a device to its anchor (prior)
+    accelerations: tuple[float, ...] = (
+        0.03,
+        0.1,
+        0.3,
+        1,
+        3,
+        10,
+        30,
+    )  # m/s/√s, from a robot to a race car (prior)
+    turns: tuple[float, ...] = (0.03, 0.1, 0.3, 1, 3)  # rad/s/√s, likewise (prior)
+    first_speeds: tuple[tuple[float, float], ...] = (
+        (1.0, 0.3),
+        (15.0, 1.0),
+    )  # m/s, rad/s: walker, any (prior)
+    lag_grid: tuple[float, int] = (
+        0.25,
+        12,
+    )  # s between the lags that are tried, and how many each way (prior)
+
+    # Solve
+    fitted_links: int = 10_000  # the model is fitted to at most so many (cost)
+    fitted_samples: int = 20_000  # and to so many of a stream's (cost)
+    least_rate: float = 3.0  # Hz on a link, below which epochs are not thinned out (data)
+    most_states: int = 64  # of one kind of link bias (cost)
+    most_numbers: int = 12_000_000  # in the joint covariances that are held at once (cost)
+    noise_spread: float = 1.5  # of the logarithm of a noise level about its prior's median (prior)
+    least_noise: float = 1e-5  # m and rad, of any sensor; less would cost the solver its digits (cost)
+    least_shares: tuple[float, float] = (
+        0.003,
+        0.25,
+    )  # of its prior that a process noise may fall to; an IMU's (data)
+    least_speeds: tuple[float, float] = (0.5, 0.1)  # m/s and rad/s, the spreads at the start (prior)
+    noise_factors: tuple[float, ...] = (
+        1,
+        0.6,
+        0.3,
+        0.1,
+    )  # at which another clock or motion is screened (cost)
+    level_slope: float = 0.05  # odometry that climbs or tilts more is not level (prior)
+    calibrated_height_std: float = 0.02  # m (prior)
+    lag_step: float = 0.01  # s, of the differences by a lag; over less, a stream's noise would count (data)
+    noise_rounds: int = 15  # of its fit (cost)
+    noise_tolerance: float = 0.1  # evidence gained in a round, below which it is the last (cost)
+    iterations: int = 12  # of a solve (cost)
+    most_changes: int = 7  # to a model (cost)
+    lag_std: float = 0.1  # s, of a stream's clock, unless it is far off (prior)
+    range_scale: float = 0.03  # by which ranges read long (prior)
+    lone_offset: float = 0.3  # m, by which a lone anchor's ranges do (prior)
+    most_angle_bias: float = 0.1  # rad (prior)
+    state_cost: float = 5.0  # evidence that a further unknown must gain: odds of 150 to 1 (prior)
+    cost_if_white: float = 0.01  # and for each value, since no model is exact (data)
+    cost_if_correlated: float = 0.13  # where errors last it must explain a quarter of the variance (data)
+    widening_cost: float = 25.0  # a stream's bias must lie seven deviations off to widen its prior (data)
+    poor_stream: float = 3.0  # times its prior's noise, from which a stream may be on another clock (data)
+    known_inflation: float = (
+        4.0  # on a solved constant's variance, since the filter sees the data again (data)
+    )
+    lost_share: float = 0.2  # of steps that contradict a stream's track before restarts are tried (data)
+    patiences: tuple[int, ...] = (5, 2)  # steps before a restart (data)
+
+    # Reflections
+    variants: tuple[tuple[float, float, float, bool], ...] = (
+        (0.02, 0.01, 1, False),
+        (0.15, 0.07, 1, False),
+        (1, 0.4, 1, False),
+        (0.05, 0.03, 0.5, False),
+        (0.3, 0.15, 1, True),
+    )  # acceleration, turn, share of the direct paths' noise, and whether reflectors move (data)
+    long_gap: float = 1.5  # s; a shorter one is bridged as well by coasting (data)
+    long_step: float = (
+        0.2  # s, from which one anchor's prediction is too loose to keep reflections out (data)
+    )
+    fitted_paths: int = 800  # that their noise is chosen on (cost)
+    reflection_grids: tuple[tuple[float, int], ...] = (
+        (1.25, 5),
+        (2.5, 3),
+    )  # of sensors, motion: factor, steps (cost)
+    worth_of_gaps: float = 0.5  # evidence on each direct path that bridging long gaps may cost (data)
+    lost_epochs: int = 12  # with direct paths that a lost track misses (data)
+    hypotheses: tuple[int, int] = (16, 128)  # least and most (cost)
+    work: int = 100_000  # paths × variants × hypotheses, about a second's (cost)
+    moving_cost: float = 10.0  # evidence that moving reflectors must gain (data)
+    array_offset: float = math.radians(2)  # of a measured array's azimuths (prior)
+    least_detour: float = 0.5  # m; a shorter path may have bounced anywhere along the direct one (data)
+    reflected_redundancy: float = 0.7  # share of a direct path's errors that then shows in residuals (data)
+
+    # Diagnostics
+    draws: int = 32  # of time-correlated errors; half as many with reflections (cost)
+    least_redundancy: float = 0.25  # share of the errors that residuals are taken to show (data)
+    shared_error: tuple[float, float] = (
+        5.0,
+        0.1,
+    )  # of all ranges: times a link's, and at most so many m more (data)
+    least_weight: float = 0.05  # of an alternative mode that counts (prior)
+    few_links: tuple[float, float] = (
+        0.25,
+        0.1,
+    )  # shares used, below which a track is doubtful, and bad (data)
+    against: tuple[float, float] = (0.35, 0.6)  # shares rejected, likewise (data)
+    lost: float = 0.75  # share rejected in a stretch (data)
+    wildest_angle_std: float = math.radians(25)  # (prior)
+    wildest_scale: float = 0.15  # (prior)
+    wildest_streams: tuple[float, float, float] = (
+        0.2,
+        2.0,
+        0.5,
+    )  # noise of gyro, accelerometer, odometry (prior)
+    fastest: float = 150.0  # m/s, beyond any train (prior)
+    notable_lag: float = 0.05  # s, from which a stream's lag is a finding (prior)
+    fewest_values: int = 30  # in a file, to find the noise and check the fit (statistics)
+    unconverged: float = 0.05  # χ² in an epoch that a further step would save (statistics)
+    snapshots: int = 5  # on which other readings of a file are screened (cost)
+    refits: int = 3  # of those (cost)
+    decisive_gain: float = 0.1  # evidence for each value, from which a reading is surely right (data)
+    fit_cost: float = 12.0  # evidence that the best of several anchors' moves may gain by chance (statistics)
+    least_shift: float = 0.5  # m; a smaller one cannot be told from a link's bias (data)
+    least_turn: float = math.radians(5)  # likewise (data)
+    at_odds: float = 6.0  # horizontal NEES from which the truth is suspected (statistics)
+
+    # Calibration
+    held_share: float = (
+        0.3  # of each recording's end; errors last, so epochs in between would be no test (data)
+    )
+    truth_std: float = 0.005  # m and rad (prior)
+    outlier_sigmas: float = 5.0  # (statistics)
+    clock_offset: float = 3.0  # m, from which an offset is a clock's and not the site's (prior)
+    helpful_share: float = 0.02  # of the held-back part's χ² that a group of corrections must save (data)
+    most_repeats: float = 30.0  # measurements that one time-correlated error is taken to span (data)
+    most_triples: int = 3000  # of anchors, that are tried as the frame (cost)
+    notable_std: float = 0.1  # m, from which an anchor's place is noted as uncertain (prior)
+    odometry_scale: float = 0.01  # by which odometry reads long, where it alone sets a site's size (prior)
+    unsurveyed_scale: float = 0.05  # by which the ranges then read long (prior)
+    anchor_rise: float = 3.0  # m, of an anchor that nobody surveyed above or below the device (prior)
+
+
+TUNING = Tuning()
