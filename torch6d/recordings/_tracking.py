@@ -93,17 +93,17 @@ def track_prepared(prepared: Prepared, explains: bool = True) -> DeviceTrack:
     device: RadioDevice = prepared.device
     chosen: Chosen = prepared.chosen
     recording, model, settings, notes = device.recording, chosen.model, device.settings, list(prepared.notes)
-    found = final.filtered(device, model, chosen.fit, chosen.stated)
+    found = final.filtered(device, model, chosen.fit)
     if found.restarts:
         notes.append(f"Restarts from a snapshot, after the track was lost: {found.restarts}.")
-    track, states, smoothed, left = found.track, found.states, None, 0.0
+    track, states, smoothed, converged = found.track, found.states, None, True
     if reflected := with_reflections(device, chosen, at_epochs(device, track), notes):
         model, states, track = reflected.model, state_means(reflected.track), reflected.filtered
         if settings.smooth:
             smoothed = reflected.tracker.smooth(reflected.track, device.inputs(model)[1], dt=device.steps.dt)
             smoothed = as_track(smoothed, of_first_layer(smoothed.diagnostics))
     elif settings.smooth:
-        smoothed, left = final.smoothed(device, model, chosen.fit, found, chosen.stated)
+        smoothed, converged = final.smoothed(device, model, chosen.fit, found)
     result = DeviceTrack(
         recording.time_ns, at_epochs(device, track), smoothed and at_epochs(device, smoothed), found.backend
     )
@@ -118,15 +118,15 @@ def track_prepared(prepared: Prepared, explains: bool = True) -> DeviceTrack:
             each and turned_back(each, anchor) for each in (result.filtered, result.smoothed)
         )
     findings = judge_paths(device, chosen, result, states, residuals, reflected, explains)
-    return _described(replace(result, notes=notes, _residuals=residuals), prepared, model, findings, left)
+    return _described(replace(result, notes=notes, _residuals=residuals), prepared, model, findings, converged)
 
 
 def _described(
-    result: DeviceTrack, prepared: Prepared, model: Hyperparameters, findings: list[Any], left: float
+    result: DeviceTrack, prepared: Prepared, model: Hyperparameters, findings: list[Any], converged: bool
 ) -> DeviceTrack:
     device, model = prepared.device, prepared.reported(model)
     result.verdict = Verdict.of(
-        [*findings, *solver_findings(model, prepared.fit.lag_stds, left / len(result.time_ns))]
+        [*findings, *solver_findings(model, prepared.fit.lag_stds, converged)]
     )
     has_ranges = bool(device.summary.ranges.size) if isinstance(device, RadioDevice) else None
     result.model = model.in_words(device.settings, device.streams, has_ranges)
@@ -148,10 +148,10 @@ def _track_poses(whole: Trajectory, settings: Settings, streams: Streams) -> Dev
     prepared = _with_lags(streams, with_streams)
     device, fit = prepared.device, prepared.fit
     found = final.filtered(device, fit.model, fit)
-    smoothed, left = final.smoothed(device, fit.model, fit, found) if settings.smooth else (None, 0.0)
+    smoothed, converged = final.smoothed(device, fit.model, fit, found) if settings.smooth else (None, True)
     tracks = at_epochs(device, found.track), smoothed and at_epochs(device, smoothed)
     result = DeviceTrack(device.time_ns, *tracks, found.backend, notes=prepared.notes)
-    return _described(result, prepared, fit.model, judge_poses(device, fit.model, result.filtered), left)
+    return _described(result, prepared, fit.model, judge_poses(device, fit.model, result.filtered), converged)
 
 
 @torch.no_grad()

@@ -13,10 +13,8 @@ from dataclasses import dataclass
 class Tuning:
     # Input
     repeats: float = 0.2  # values are quantised if this share equal the one before (data)
-    usual_stds: tuple[float, float] = (
-        0.1,
-        2.0,
-    )  # m and degrees, where a file is too short to show them (prior)
+    # m and degrees, where a file is too short to show them (prior)
+    usual_stds: tuple[float, float] = (0.1, 2.0)
     fewest_differences: int = 12  # that show a scatter (statistics)
     fewest: int = 20  # values or links, below which nothing is concluded from them (statistics)
     candidate_share: float = 0.1  # of links with several paths, from which a file has candidates (data)
@@ -38,10 +36,8 @@ class Tuning:
     restart_cost: float = 10.0  # evidence that a restart must gain (data)
     contradiction_odds: float = 100.0  # against a link among candidates contradicting the track (prior)
     free_clock_span: float = 1000.0  # m, over which a clock that is new at each epoch is spread (prior)
-    clocks: tuple[tuple[float, float], ...] = (
-        (0.01, 10.0),
-        (1.0, 1e3),
-    )  # wander and drift (m/s): good, poor (prior)
+    # wander and drift (m/s): good, poor (prior)
+    clocks: tuple[tuple[float, float], ...] = ((0.01, 10.0), (1.0, 1e3))
     white_correlation: float = 0.15  # what an inexact motion model leaves in white residuals (data)
     held_std: float = 1e-3  # m and rad, of a height or tilt that the user holds (prior)
     level_std: float = 0.02  # rad, the tilt of a device that only seems level (prior)
@@ -50,44 +46,23 @@ class Tuning:
     seeds: int = 24  # places all over the site that filters set out from (data)
     first_links: int = 120  # that those follow, there and back (data)
     remote_cost: float = 10.0  # evidence for each factor e in distance; far off, any angles fit (data)
-    clock_cost: float = (
-        0.3  # evidence for each value that a clock's state must gain before noise is fitted (data)
-    )
+    # evidence for each value that a clock's state must gain before noise is fitted (data)
+    clock_cost: float = 0.3
     most_starts: int = 4  # of each kind that are kept (cost)
     headings: int = 8  # a filter converges from half the angle between two (data)
     stream_tilt_std: float = 0.15  # rad, of the tilt from a stream's first samples (prior)
-    rises: tuple[float, ...] = (
-        0,
-        -0.06,
-        -0.15,
-        -0.27,
-        -0.45,
-        0.06,
-        0.15,
-        0.27,
-        0.45,
-    )  # heights ÷ distance (data)
+    # heights ÷ distance (data)
+    rises: tuple[float, ...] = (0, -0.06, -0.15, -0.27, -0.45, 0.06, 0.15, 0.27, 0.45)
     flat: float = 0.2  # anchors lie near one plane if their heights spread less, ÷ distance (data)
     least_reach: float = 6.0  # m, so that the heights about a lone anchor span a room (prior)
     usual_rise: float = 1.5  # m, from a device to its anchor (prior)
-    accelerations: tuple[float, ...] = (
-        0.03,
-        0.1,
-        0.3,
-        1,
-        3,
-        10,
-        30,
-    )  # m/s/√s, from a robot to a race car (prior)
+    # m/s/√s, from a robot to a race car (prior)
+    accelerations: tuple[float, ...] = (0.03, 0.1, 0.3, 1, 3, 10, 30)
     turns: tuple[float, ...] = (0.03, 0.1, 0.3, 1, 3)  # rad/s/√s, likewise (prior)
-    first_speeds: tuple[tuple[float, float], ...] = (
-        (1.0, 0.3),
-        (15.0, 1.0),
-    )  # m/s, rad/s: walker, any (prior)
-    lag_grid: tuple[float, int] = (
-        0.25,
-        12,
-    )  # s between the lags that are tried, and how many each way (prior)
+    # m/s, rad/s: walker, any (prior)
+    first_speeds: tuple[tuple[float, float], ...] = ((1.0, 0.3), (15.0, 1.0))
+    # s between the lags that are tried, and how many each way (prior)
+    lag_grid: tuple[float, int] = (0.25, 12)
 
     # Solve
     fitted_links: int = 10_000  # the model is fitted to at most so many (cost)
@@ -95,25 +70,21 @@ class Tuning:
     least_rate: float = 3.0  # Hz on a link, below which epochs are not thinned out (data)
     most_states: int = 64  # of one kind of link bias (cost)
     most_numbers: int = 12_000_000  # in the joint covariances that are held at once (cost)
-    noise_spread: float = 1.5  # of the logarithm of a noise level about its prior's median (prior)
-    least_noise: float = 1e-5  # m and rad, of any sensor; less would cost the solver its digits (cost)
-    least_shares: tuple[float, float] = (
-        0.003,
-        0.25,
-    )  # of its prior that a process noise may fall to; an IMU's (data)
+    noise_spread: float = 2.0  # of the logarithm of a noise level about its prior's median (prior)
+    least_noise: float = 5e-5  # m and rad, of any sensor; less would cost the solver its digits (cost)
+    # of its prior that a process noise may fall to; an IMU's (data)
+    least_shares: tuple[float, float] = (0.003, 0.25)
     least_speeds: tuple[float, float] = (0.5, 0.1)  # m/s and rad/s, the spreads at the start (prior)
-    noise_factors: tuple[float, ...] = (
-        1,
-        0.6,
-        0.3,
-        0.1,
-    )  # at which another clock or motion is screened (cost)
+    # at which another clock or motion is screened (cost)
+    noise_factors: tuple[float, ...] = (1.3, 0.8, 0.4, 0.12)
+    least_left: float = 0.05  # of a noise's variance, that one change is trusted to leave (data)
     level_slope: float = 0.05  # odometry that climbs or tilts more is not level (prior)
     calibrated_height_std: float = 0.02  # m (prior)
     lag_step: float = 0.01  # s, of the differences by a lag; over less, a stream's noise would count (data)
     noise_rounds: int = 15  # of its fit (cost)
     noise_tolerance: float = 0.1  # evidence gained in a round, below which it is the last (cost)
     iterations: int = 12  # of a solve (cost)
+    tolerance: float = 1e-4  # χ² for each step, that the last iteration saves: a hundredth of a deviation (cost)
     most_changes: int = 7  # to a model (cost)
     lag_std: float = 0.1  # s, of a stream's clock, unless it is far off (prior)
     range_scale: float = 0.03  # by which ranges read long (prior)
@@ -124,29 +95,20 @@ class Tuning:
     cost_if_correlated: float = 0.13  # where errors last it must explain a quarter of the variance (data)
     widening_cost: float = 25.0  # a stream's bias must lie seven deviations off to widen its prior (data)
     poor_stream: float = 3.0  # times its prior's noise, from which a stream may be on another clock (data)
-    known_inflation: float = (
-        4.0  # on a solved constant's variance, since the filter sees the data again (data)
-    )
+    # on a solved constant's variance, since the filter sees the data again (data)
+    known_inflation: float = 4.0
     lost_share: float = 0.2  # of steps that contradict a stream's track before restarts are tried (data)
     patiences: tuple[int, ...] = (5, 2)  # steps before a restart (data)
 
     # Reflections
-    variants: tuple[tuple[float, float, float, bool], ...] = (
-        (0.02, 0.01, 1, False),
-        (0.15, 0.07, 1, False),
-        (1, 0.4, 1, False),
-        (0.05, 0.03, 0.5, False),
-        (0.3, 0.15, 1, True),
-    )  # acceleration, turn, share of the direct paths' noise, and whether reflectors move (data)
+    # acceleration, turn, share of the direct paths' noise, and whether reflectors move (data)
+    variants: tuple[tuple[float, float, float, bool], ...] = ((0.02, 0.01, 1, False), (0.15, 0.07, 1, False), (1, 0.4, 1, False), (0.05, 0.03, 0.5, False), (0.3, 0.15, 1, True))
     long_gap: float = 1.5  # s; a shorter one is bridged as well by coasting (data)
-    long_step: float = (
-        0.2  # s, from which one anchor's prediction is too loose to keep reflections out (data)
-    )
+    # s, from which one anchor's prediction is too loose to keep reflections out (data)
+    long_step: float = 0.2
     fitted_paths: int = 800  # that their noise is chosen on (cost)
-    reflection_grids: tuple[tuple[float, int], ...] = (
-        (1.25, 5),
-        (2.5, 3),
-    )  # of sensors, motion: factor, steps (cost)
+    # of sensors, motion: factor, steps (cost)
+    reflection_grids: tuple[tuple[float, int], ...] = ((1.25, 5), (2.5, 3))
     worth_of_gaps: float = 0.5  # evidence on each direct path that bridging long gaps may cost (data)
     lost_epochs: int = 12  # with direct paths that a lost track misses (data)
     hypotheses: tuple[int, int] = (16, 128)  # least and most (cost)
@@ -159,28 +121,20 @@ class Tuning:
     # Diagnostics
     draws: int = 32  # of time-correlated errors; half as many with reflections (cost)
     least_redundancy: float = 0.25  # share of the errors that residuals are taken to show (data)
-    shared_error: tuple[float, float] = (
-        5.0,
-        0.1,
-    )  # of all ranges: times a link's, and at most so many m more (data)
+    # of all ranges: times a link's, and at most so many m more (data)
+    shared_error: tuple[float, float] = (5.0, 0.1)
     least_weight: float = 0.05  # of an alternative mode that counts (prior)
-    few_links: tuple[float, float] = (
-        0.25,
-        0.1,
-    )  # shares used, below which a track is doubtful, and bad (data)
+    # shares used, below which a track is doubtful, and bad (data)
+    few_links: tuple[float, float] = (0.25, 0.1)
     against: tuple[float, float] = (0.35, 0.6)  # shares rejected, likewise (data)
     lost: float = 0.75  # share rejected in a stretch (data)
     wildest_angle_std: float = math.radians(25)  # (prior)
     wildest_scale: float = 0.15  # (prior)
-    wildest_streams: tuple[float, float, float] = (
-        0.2,
-        2.0,
-        0.5,
-    )  # noise of gyro, accelerometer, odometry (prior)
+    # noise of gyro, accelerometer, odometry (prior)
+    wildest_streams: tuple[float, float, float] = (0.2, 2.0, 0.5)
     fastest: float = 150.0  # m/s, beyond any train (prior)
     notable_lag: float = 0.05  # s, from which a stream's lag is a finding (prior)
     fewest_values: int = 30  # in a file, to find the noise and check the fit (statistics)
-    unconverged: float = 0.05  # χ² in an epoch that a further step would save (statistics)
     snapshots: int = 5  # on which other readings of a file are screened (cost)
     refits: int = 3  # of those (cost)
     decisive_gain: float = 0.1  # evidence for each value, from which a reading is surely right (data)
@@ -190,9 +144,8 @@ class Tuning:
     at_odds: float = 6.0  # horizontal NEES from which the truth is suspected (statistics)
 
     # Calibration
-    held_share: float = (
-        0.3  # of each recording's end; errors last, so epochs in between would be no test (data)
-    )
+    # of each recording's end; errors last, so epochs in between would be no test (data)
+    held_share: float = 0.3
     truth_std: float = 0.005  # m and rad (prior)
     outlier_sigmas: float = 5.0  # (statistics)
     clock_offset: float = 3.0  # m, from which an offset is a clock's and not the site's (prior)

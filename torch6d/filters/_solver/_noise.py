@@ -93,6 +93,7 @@ def fit_noise(
     """
     entries = [(name, index) for name in levels for index in range(problem.given[name].numel())]
     momentum, last = dict.fromkeys(entries, 1.0), dict.fromkeys(entries, 0.0)
+    damping = 0.0
     for _ in range(rounds):
         fit = problem.fit(point)
         posterior, values = problem.posterior(point, fit), problem.given | problem.values(point)
@@ -115,13 +116,9 @@ def fit_noise(
                 max(-_LARGEST_STEP, min(step * momentum[name, index], _LARGEST_STEP)),
             )
             new[name].view(-1)[index] = (now * math.exp(step)).clamp(level.least, level.most)
-            gain += own * bool(new[name].view(-1)[index] != now)
-        trial, decrease = problem.follow(point, posterior)
-        if decrease.max() > 1:
-            point = (
-                trial if (problem.fit(trial).cost < fit.cost).all() else problem.solve(point, 4, 1.0).point
-            )
+            gain += own * momentum[name, index] * bool(new[name].view(-1)[index] != now)
+        point, damping, progress = problem.improve(point, fit, posterior, damping)
         problem.given = problem.given | new
-        if gain < tolerance and decrease.max() < 1 / tolerance:
+        if max(gain, progress / 20) < tolerance:
             return point, posterior, True
     return point, posterior, False

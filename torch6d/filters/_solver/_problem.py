@@ -16,6 +16,7 @@ from torch6d.filters._solver._linear import Factors, Posterior, Slopes, solve_li
 _NO_DAMPING = 1e-5
 # Below this decrease the cost's own approximations could decide, so a step is judged by its slope too.
 _SMALL_DECREASE = 1.0
+_GROWTH, _MOST_TRIALS = 100.0, 3
 
 
 @dataclass(frozen=True)
@@ -257,6 +258,19 @@ class Problem:
         point = Point(tracks, costates, point.unknowns)
         return better, point, fit if (better | state.done).all() else self.fit(point)
 
+    def improve(self, point: Point, fit: _Fit, posterior: Posterior, damping: float) -> tuple[Point, float, float]:
+        """One step for a caller that has the posterior anyway; also the next damping, and by how much the cost fell."""
+        trial, decrease = self.follow(point, posterior)
+        if decrease.max() < _SMALL_DECREASE:
+            return point, damping, 0.0
+        for _ in range(_MOST_TRIALS):
+            if damping > _NO_DAMPING:
+                trial = self.step(point, fit, fit.cost.new_full(fit.cost.shape, damping))[0]
+            if ((fall := fit.cost - self.fit(trial).cost) > 0).all():
+                return trial, damping / 3, float(fall.max())
+            damping = _GROWTH * max(damping, _NO_DAMPING)
+        return point, damping / _GROWTH, 0.0
+
     @torch.no_grad()
     def solve(self, point: Point, max_iterations: int, tolerance: float) -> Solution:
         """Descend until a step would lower the cost, which is χ², by less than the tolerance."""
@@ -265,7 +279,7 @@ class Problem:
             tolerance=tolerance,
             damping=_NO_DAMPING,
             least_damping=_NO_DAMPING,
-            growth=100.0,
+            growth=_GROWTH,
         )
         found = minimize(self, point, options, keep=self._keep)
         self._last = None

@@ -152,8 +152,7 @@ def noise_findings(device: Device, model: Hyperparameters, track: Track) -> Iter
         yield Finding("stream-disagrees", message, "doubtful")
 
 
-def solver_findings(model: Hyperparameters, lag_stds: dict[str, float], left: float) -> Iterator[Finding]:
-    """``left`` is the χ² in an epoch that a further step of the smoother would save."""
+def solver_findings(model: Hyperparameters, lag_stds: dict[str, float], converged: bool) -> Iterator[Finding]:
     for name, std in lag_stds.items():
         if abs(lag := getattr(model, f"{name}_lag")) > max(TUNING.notable_lag, 3 * std):
             message = (
@@ -161,7 +160,7 @@ def solver_findings(model: Hyperparameters, lag_stds: dict[str, float], left: fl
                 "That is estimated, and taken out."
             )
             yield Finding("stream-lag", message)
-    if not left < TUNING.unconverged:
+    if not converged:
         yield Finding(
             "unconverged",
             "The smoothed track has not converged, so it may not be the most probable one.",

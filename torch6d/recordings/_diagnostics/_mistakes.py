@@ -238,7 +238,8 @@ def refit(chosen: Chosen, reading: Reading) -> tuple[Chosen, float]:
 def _worth_refitting(chosen: Chosen, is_good: bool) -> list[Reading]:
     found, recording, screen = chosen.device.summary, chosen.device.recording, _Screen(chosen)
     readings = [Reading("", "as read")]
-    readings += [*_range_readings()] if found.ranges.size else []
+    has_scale = chosen.device.shows_offsets or chosen.device.settings.planar  # or the route takes up any
+    readings += [*_range_readings()] if found.ranges.size and has_scale else []
     readings += [*_angle_readings(recording)] if found.angles.size else []
     if is_fitted := found.has_departures and found.ranges.size and found.links > 2:
         readings.append(screen.fitted_yaw())

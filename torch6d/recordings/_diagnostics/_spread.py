@@ -34,7 +34,7 @@ from torch6d.recordings._model._residuals import Correlated, chosen_values
 from torch6d.recordings._solve._choice import Chosen
 from torch6d.recordings._solve._frame import STATE
 from torch6d.recordings._solve._reflection_runs import Reflected
-from torch6d.recordings._solve._running import Inputs, pieces, run, state_size
+from torch6d.recordings._solve._running import pieces, run, state_size
 from torch6d.recordings._tuning import TUNING
 
 _UNKNOWN_VARIANCE = math.pi**2 / 3  # of an angle that may be anything
@@ -96,7 +96,7 @@ def _direct_reruns(
 
     def rerun(parameters: Tensor) -> list[Tensor]:
         inputs, poses = (
-            Inputs(*used.inputs(model, replaced(used.paths(model), parameters=parameters)), steps.dt),
+            used.run_inputs(model, replaced(used.paths(model), parameters=parameters)),
             [],
         )
         for piece in pieces(tracker, expanded(prior, [len(parameters)]), inputs, whole=smooth):
@@ -186,7 +186,7 @@ def alternative_modes(chosen: Chosen, time_ns: Tensor, are_tracked: bool) -> Mod
         return Modes(torch.zeros(len(time_ns), 6, 6, dtype=torch.float64))
     weights, starts = chosen.weights[likely], chosen.fit.start + chosen.modes[likely]
     with unchecked():
-        inputs = Inputs(*device.inputs(model), device.steps.dt)
+        inputs = device.run_inputs(model)
         tracks = run(device.tracker(model), starts.priors(model, device.settings), inputs).track
     pose, covariance = (
         pose_of(tracks)[:, device.steps.is_epoch].cpu(),

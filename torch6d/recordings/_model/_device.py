@@ -28,12 +28,12 @@ from torch6d.filters._tracker import read_inputs
 from torch6d.io import Recording, Trajectory
 from torch6d.radio import ChannelMeasurement
 from torch6d.radio._robust import OUTLIER_SHARE
-from torch6d.recordings._input._columns import ANGLES, RANGES
+from torch6d.recordings._input._columns import ANGLES, RANGES, heard_anchors
 from torch6d.recordings._input._job import Streams
 from torch6d.recordings._input._summary import Summary
 from torch6d.recordings._model._hyperparameters import Hyperparameters, Models
 from torch6d.recordings._model._layers import as_list, odometry_beside_imu, prediction, stacked
-from torch6d.recordings._model._steps import Steps
+from torch6d.recordings._model._steps import Inputs, Steps
 from torch6d.recordings._settings import Settings
 from torch6d.recordings._tuning import TUNING
 
@@ -82,6 +82,9 @@ class Device:
             fields = {"twist": twist, "gyro": self.steps.yaw_rates(model.imu_lag), "std": std}
             parts.append(Measurement([len(twist)], **fields).to(self.settings.device))
         return parts if len(parts) > 1 else parts[0], self._increments(model.imu_lag, model.odometry_lag)
+
+    def run_inputs(self, model: Hyperparameters, own: Any = None) -> Inputs:
+        return Inputs(*self.inputs(model, own), self.steps.dt)
 
     def chain(self, model: Hyperparameters, prior: Belief, own: Any = None, **changes: Any) -> Chain:
         with unchecked():
@@ -137,6 +140,7 @@ class RadioDevice(Device):
         super().__init__(recording.time_ns, streams, settings)
         self.recording, self.summary = recording, summary
         self.has_candidates, self.sees_orientation = summary.has_candidates, summary.sees_orientation
+        self.has_few_anchors = len(heard_anchors(recording)) <= 2 and not summary.angles.size
         self.channel = ChannelUpdate(
             recording.anchors.pose,
             recording.panels.pose,
@@ -146,7 +150,7 @@ class RadioDevice(Device):
             loss=settings.loss,
             max_iterations=10,
             tolerance=1e-2,
-            invariant=list(streams) == ["odometry"],
+            invariant=list(streams) == ["odometry"] and self.has_few_anchors,
         ).to(settings.device)
         self.links = self.channel.layout.links
         self._paths = lru_cache(maxsize=2)(self._measure)

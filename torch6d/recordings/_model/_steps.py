@@ -46,6 +46,21 @@ def _between(before: Tensor, after: Tensor, share: Tensor) -> Tensor:
     return se3.retract(before, share[..., None] * se3.local(before, after))
 
 
+class Inputs(NamedTuple):
+    """Each has the steps as its last batch dimension."""
+
+    measurement: Any
+    increments: Any
+    dt: Tensor
+
+    def during(self, steps: slice) -> "Inputs":
+        def part(value: Any) -> Any:
+            return [each[..., steps] for each in value] if isinstance(value, list) else value[..., steps]
+
+        increments = None if self.increments is None else self.increments[steps]
+        return Inputs(part(self.measurement), increments, self.dt[steps])
+
+
 class Steps(NamedTuple):
     """The tracker's steps ``[S]``: the epochs, and between distant ones steps that only predict."""
 

@@ -8,11 +8,12 @@ import torch
 from torch import Tensor
 
 from torch6d.lie import _so3 as so3
-from torch6d.recordings._input._columns import heard_anchors, is_heard
+from torch6d.recordings._input._columns import is_heard
 from torch6d.recordings._model._device import Device, RadioDevice
 from torch6d.recordings._model._hyperparameters import Hyperparameters
 from torch6d.recordings._solve import _evidence as evidence
-from torch6d.recordings._solve._fit import Fit, coarse_fit, fit_model, least_noise, with_best_motion
+from torch6d.recordings._solve._evidence import Change
+from torch6d.recordings._solve._fit import Fit, coarse_fit, fit_model, least_noise, motion_levels, with_best_motion
 from torch6d.recordings._start._gather import gather_starts
 from torch6d.recordings._start._starts import Starts
 from torch6d.recordings._tuning import TUNING
@@ -25,7 +26,6 @@ class Chosen(NamedTuple):
     margin: float  # the difference in it that counts as evidence
     modes: Starts  # alternatives to the fit's start
     weights: Tensor  # their likelihoods, tempered, as shares of its own
-    stated: Starts | None  # the user's start, where the fit takes it as exact
 
     @property
     def device(self) -> RadioDevice:
@@ -78,46 +78,24 @@ def first_model(device: Device, level: bool, stds: dict[str, float]) -> Hyperpar
 
 def coarse_start(device: RadioDevice, wait: float, held: Collection[str]) -> tuple[Fit, Starts]:
     """The plainest model that the file may have, as solved; and the likelier starts."""
-    summary, pose = device.summary, device.settings.first_pose
-    model = first_model(
-        device, seems_level(device), {name: own.white for name, own in summary.scatters.items()}
-    )
-    model = model.changed(
-        {k: max(3 * getattr(model, k), least_noise(device, k)) for k in device.sensors if k not in held}
-    )
-    model = model.changed(
-        {name: spread for name, spread, must in evidence.possible_offsets(device, model) if must}
-    )
-    clocks = evidence.clock_models(device, model)
+    scatters, pose = device.summary.scatters, device.settings.first_pose
+    model = first_model(device, seems_level(device), {name: own.white for name, own in scatters.items()})
+    loose = {k: max(3 * getattr(model, k), least_noise(device, k)) for k in device.sensors if k not in held}
+    offsets = {name: spread for name, spread, must in evidence.possible_offsets(device, model) if must}
+    clocks = evidence.clock_models(device, model.changed(loose | offsets))
     if pose is None:
-        starts = gather_starts(
-            device,
-            [each for each in clocks if each.clock != "drifting" or each.drift > model.drift] or clocks,
-        )
-    else:
-        starts = Starts.given(pose, device.settings, wait)
+        starts = gather_starts(device, [m for m in clocks if m.clock != "drifting" or m.drift > model.drift] or clocks)
+    else:  # the turn about too few anchors comes from the start alone, so it is exact unless that misfits
+        is_exact = device.has_few_anchors and bool(device.streams)
+        starts = replace(Starts.given(pose, device.settings, wait), is_exact=is_exact)
+    model, count = clocks[0], sum(evidence.value_counts(device).values())
     if len(starts) * len(clocks) > 1:
-        count = sum(evidence.value_counts(device).values())
-        loose = [
-            each.scaled(["forward", "sideways"], 3) if not device.settings.given_stds.get("forward") else each
-            for each in clocks
-        ]
-        scores = device.scores(loose, starts) - TUNING.clock_cost * count * torch.tensor(
-            [m.clock_states for m in clocks]
-        )
+        quick = [each.scaled(motion_levels(device, each), 3) for each in clocks]
+        costs = TUNING.clock_cost * count * torch.tensor([each.clock_states for each in clocks])
+        scores = device.scores(quick, starts) - costs
         model = clocks[int(scores.amax(0).argmax())]
         starts = starts[scores.amax(1).argsort(descending=True, stable=True)[: TUNING.most_starts]]
-    return coarse_fit(device, model, _exact(starts) if _has_few_anchors(device) else starts, held), starts
-
-
-def _has_few_anchors(device: RadioDevice) -> bool:
-    """Whether the turn about them comes from the given start alone. That is then taken as exact unless it misfits."""
-    is_given = device.settings.initial_pose is not None and bool(device.streams)
-    return is_given and len(heard_anchors(device.recording)) <= 2 and not device.summary.angles.size
-
-
-def _exact(start: Starts) -> Starts:
-    return replace(start, std=start.std.clamp(max=TUNING.held_std))
+    return coarse_fit(device, model, starts.at_heights(starts.heights[:1]) if starts.heights else starts, held), starts
 
 
 def _modes(fit: Fit, starts: Starts) -> Starts:
@@ -130,60 +108,64 @@ def _modes(fit: Fit, starts: Starts) -> Starts:
     )
 
 
-def _best_start(fit: Fit, starts: Starts) -> tuple[int, Starts, Tensor]:
-    """Among the modes, with their log-likelihoods tempered. Of heights that fit as well, the anchors' own is taken, or
-    else a lower one."""
+class _Ranked(NamedTuple):
+    modes: Starts
+    scores: Tensor  # log-likelihoods
+    temperature: float  # by which they overstate the evidence
+    best: int  # 0 if the fit's own will do
+
+
+def _ranked(fit: Fit, starts: Starts) -> _Ranked:
+    """Of heights that fit as well, the anchors' own is taken, or else a lower one."""
     device, modes = fit.device, _modes(fit, starts)
     assert isinstance(device, RadioDevice)
     if len(modes) == 1:
-        return 0, modes, modes.std.new_zeros(1)
-    scores = device.scores([fit.model], modes)[:, 0] / max(2.0, evidence.margin(device, fit.model) / 10)
-    as_good = scores >= scores.max() - 3
-    best = 0 if scores[0] > scores.max() - 0.5 else int(scores.argmax())
+        return _Ranked(modes, modes.std.new_zeros(1), 1.0, 0)
+    scores = device.scores([fit.model], modes)[:, 0]
+    temperature = max(2.0, evidence.margin(device, fit.model) / 10)
+    as_good = scores >= scores.max() - 3 * temperature
+    best = 0 if scores[0] > scores.max() - temperature / 2 else int(scores.argmax())
     if starts.heights and best < 2 + len(starts.heights):
         lower = as_good & (modes.pose[:, 2] < starts.heights[0])
         if as_good[2] or not device.shows_offsets:
             best = 2
         elif lower.any() and not lower[best]:
             best = int(scores.where(lower, -torch.inf).argmax())
-    return best, modes, scores
+    is_near = (modes.pose[best] - modes.pose[0]).abs().max() < modes.std[0, 2] / 2
+    return _Ranked(modes, scores, temperature, 0 if is_near else best)
 
 
-def _restarted(fit: Fit, starts: Starts, held: Collection[str]) -> Fit:
-    best, modes, _ = _best_start(fit, starts)
-    is_near = (modes.pose[best] - fit.start.pose[0]).abs().max() < fit.start.std[0, 2] / 2
-    return fit if is_near else fit_model(fit.device, fit.model, modes[best], held=held)
+def _with_best_states(fit: Fit, starts: Starts, held: Collection[str]) -> tuple[Fit, _Ranked]:
+    """One change at a time. What all links share comes first, and then each link's own.
 
-
-def _with_best_states(fit: Fit, starts: Starts, held: Collection[str]) -> Fit:
-    """One change at a time. What all links share comes first, then the motion and the clock, then each link's own."""
-    device, is_screened = fit.device, False
+    Another start competes with the other changes, since a height may stand in for an offset.
+    """
+    device, is_screened, restarts = fit.device, False, 0
     assert isinstance(device, RadioDevice)
-    for _ in range(TUNING.most_changes):
-        is_exact = _has_few_anchors(device) and not torch.equal(fit.start.std, starts.std)
-        changes, model = evidence.prior_changes(fit, starts if is_exact else None), fit.model
-        shared = [
-            each
-            for each in changes
-            if (each.model.range_bias, each.model.angle_bias) == (model.range_bias, model.angle_bias)
-        ]
-        structures = [] if is_screened else evidence.structure_changes(fit)
-        best = evidence.worthwhile(fit, shared + structures) or evidence.worthwhile(fit, changes)
-        if best is None:
+    for left in range(TUNING.most_changes, -1, -1):
+        ranked, changes, model = _ranked(fit, starts), evidence.prior_changes(fit), fit.model
+        biases = model.range_bias, model.angle_bias
+        shared = [each for each in changes if (each.model.range_bias, each.model.angle_bias) == biases]
+        if ranked.best and restarts < 2:
+            gain = max(float(ranked.scores[ranked.best] - ranked.scores[0]), 0)
+            shared.append(evidence.at_less_noise(device, Change(model, gain, ranked.modes[ranked.best]), "range"))
+        best, structures = evidence.worthwhile(fit, shared), []
+        if not is_screened and not (best and best.model.range < model.range / 2):
+            structures = evidence.structure_changes(fit)
+            best = evidence.worthwhile(fit, shared + structures)
+            rivals = [each for each in structures if not best or each.gain > best.gain / 2]
+            is_screened = not evidence.worthwhile(fit, rivals) and (not best or best.start is None)
+        if not (best := best or evidence.worthwhile(fit, changes)) or not left:
             break
-        is_screened = not any(
-            each.gain > best.gain / 2 and evidence.worthwhile(fit, [each]) for each in structures
-        )
         other = best.model.changed({name: getattr(model, name) for name in held})
+        is_restart = best.start is not None and best.start.is_exact == fit.start.is_exact
+        restarts = restarts + 1 if is_restart else 0
         if other.level != model.level:
-            fit = with_best_motion(
-                _restarted(coarse_fit(device, other, fit.start + starts, held), starts, held), held
-            )
-        elif best in structures:
-            fit = fit_model(device, other, fit.start, held=held)
+            fit = with_best_motion(coarse_fit(device, other, fit.start + starts, held), held)
         else:
-            fit = fit_model(device, other, best.start or fit.start, fit, held)
-    return fit
+            before = None if is_restart or any(best is each for each in structures) else fit
+            fit = fit_model(device, other, best.start or fit.start, before, held)
+    return fit, ranked
 
 
 def _at_known_height(fit: Fit, height: float | None) -> Starts | None:
@@ -204,15 +186,11 @@ def choose_model(whole: RadioDevice, wait: float = 0.0) -> Chosen:
     # An offset's worth shows only at the noise that it leaves, so the user's noise is put back afterwards.
     held = list(given) if device.has_candidates or not device.shows_offsets else []
     fit, starts = coarse_start(device, wait, held)
-    fit = _with_best_states(with_best_motion(_restarted(fit, starts, held), held), starts, held)
-    if len(held) < len(given):
-        fit = fit_model(device, fit.model.changed(given), fit.start, fit, given)
+    fit, (modes, scores, temperature, _) = _with_best_states(with_best_motion(fit, held), starts, held)
+    weights = ((scores - scores[0]).clamp(max=0) / temperature).exp()
     if known := _at_known_height(fit, settings.site and settings.site.height):
-        fit, starts = fit_model(device, fit.model, known, held=given), known
-    best, modes, scores = _best_start(fit, starts)
-    if best:
-        fit = replace(fit_model(device, fit.model, modes[best], held=given), start=modes[best])
-    weights = (scores - scores[best]).clamp(max=0).exp()
+        starts, modes, weights = known, known, weights[:1]
+    fit = fit_model(device, fit.model.changed(given), known or fit.start, None if known else fit, given, fine=True)
     if starts.heights and not device.shows_offsets:
         weights = (
             -(modes.pose[:, 2] - starts.heights[0]).abs() / modes.std[0, 2].clamp(min=TUNING.usual_rise)
@@ -224,6 +202,5 @@ def choose_model(whole: RadioDevice, wait: float = 0.0) -> Chosen:
         for k in shares
         if k in device.sensors and k not in given
     }
-    stated = starts if _has_few_anchors(device) and not torch.equal(fit.start.std, starts.std) else None
     score = float(device.scores([model], fit.start))
-    return Chosen(fit, model.changed(wider), score, evidence.margin(device, model), modes, weights, stated)
+    return Chosen(fit, model.changed(wider), score, evidence.margin(device, model), modes, weights)

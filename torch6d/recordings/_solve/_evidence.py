@@ -2,9 +2,13 @@
 
 import math
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import NamedTuple
 
+import torch
+
 from torch6d._checks import unchecked
+from torch6d._record import concatenated
 from torch6d.filters._layers import augmented
 from torch6d.filters._solver import Problem, linearize_prior, log_evidence
 from torch6d.recordings._model._device import RadioDevice
@@ -58,7 +62,7 @@ def clock_models(device: RadioDevice, model: Hyperparameters) -> list[Hyperparam
         return [model.changed({"clock": "free"})]
     if settings.learned_clock is not None and settings.clock_bias is not False and has_ranges:
         return [model.changed({"clock": "drifting"})]
-    if not (has_ranges and (settings.clock_bias or (settings.clock_bias is None and device.shows_offsets))):
+    if not (has_ranges and (settings.clock_bias or (settings.clock_bias is None and device.summary.links > 1))):
         return [model.changed({"clock": "none"})]
     drifting = [
         {"clock": "drifting", "clock_wander": own, "drift_wander": own, "drift": first}
@@ -95,17 +99,27 @@ def _other_priors(device: RadioDevice, model: Hyperparameters) -> Iterator[Hyper
     yield from (model.scaled([name], 10) for stream in device.streams for name in _FIRST_BIASES[stream])
 
 
-def prior_changes(fit: Fit, other_start: Starts | None) -> list[Change]:
+def at_less_noise(device: RadioDevice, change: Change, name: str) -> Change:
+    """What a change explains, it takes from this noise. That gains more than it would at the present level."""
+    count = value_counts(device)[name]
+    if change.gain <= 0 or name not in device.sensors:
+        return change
+    left = max(1 - 2 * change.gain / count, TUNING.least_left)
+    return Change(change.model.scaled([name], left**0.5), -count / 2 * math.log(left), change.start)
+
+
+def prior_changes(fit: Fit) -> list[Change]:
     """The models that differ in one constant's prior. One linearisation gives all their evidence in closed form."""
     device, model = fit.device, fit.model
     assert isinstance(device, RadioDevice)
     models = [model, *_other_priors(device, model)]
-    starts = fit.start if other_start is None else fit.start + other_start
-    if len(models) * len(starts) == 1:
+    if len(models) == 1 and not fit.start.is_exact:
         return []
     widest = {name: max(getattr(each, name) for each in models) for name in OFFSETS}
     full = max(models, key=lambda each: each.clock_states).changed(widest)
-    priors = starts.priors(model, device.settings)
+    # An offset may take the place of a height that lies far from the start's.
+    wide = replace(fit.start, std=fit.start.std * torch.tensor([1, 1, 4 if fit.start.heights else 1, 1, 1, 1]))
+    priors = concatenated([wide.priors(model, device.settings, loose=k > 0) for k in range(1 + wide.is_exact)], 0)
     chain = device.chain(
         full, priors[0], loss="cauchy", gate=device.settings.gate if device.has_candidates else None
     )
@@ -121,16 +135,9 @@ def prior_changes(fit: Fit, other_start: Starts | None) -> list[Change]:
         evidence += priors.joint_covariance[..., place, place].clamp(min=1).log().cpu() / 2
     gains, found = (evidence - evidence[0, 0]).nan_to_num(-math.inf).tolist(), []
     for other, gain in zip(models[1:], gains[0][1:], strict=True):
-        # What an unknown explains, it takes from the noise. That gains more than it would at the present level.
-        name = "angle" if other.angle_bias != model.angle_bias or not device.summary.ranges.size else "range"
-        left = max(1 - 2 * gain / value_counts(device)[name], 0.01)
-        is_fitted = gain > 0 and name in device.sensors
-        found.append(
-            Change(other.scaled([name], left**0.5), -gain / (1 - left) * math.log(left))
-            if is_fitted
-            else Change(other, gain)
-        )
-    return found + [Change(model, row[0], other_start) for row in gains[1:]]
+        name = "angle" if other.angle_bias != model.angle_bias else "range"
+        found.append(at_less_noise(device, Change(other, gain), name))
+    return found + [Change(model, row[0], replace(fit.start, is_exact=False)) for row in gains[1:]]
 
 
 def structure_changes(fit: Fit) -> list[Change]:
@@ -174,6 +181,8 @@ def worthwhile(fit: Fit, changes: list[Change]) -> Change | None:
 
     def worth(change: Change) -> float:
         other, added = change.model, change.model.extras - model.extras
+        if change.start is not None and change.start.is_exact == fit.start.is_exact:
+            return change.gain + TUNING.state_cost  # another mode, which was chosen already
         if added or other.level != model.level:
             return change.gain - added * (
                 least if added > 0 or other.level > model.level else TUNING.state_cost

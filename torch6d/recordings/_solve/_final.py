@@ -8,13 +8,13 @@ from torch import Tensor
 from torch6d._checks import unchecked
 from torch6d._record import replaced
 from torch6d.estimation import SnapshotEstimator
-from torch6d.filters import Belief, Reacquire, Track, Tracker, UpdateChain
+from torch6d.filters import Reacquire, Track, Tracker, UpdateChain
 from torch6d.filters._layers import augmented
 from torch6d.filters._solver import Trajectory
 from torch6d.recordings._model._device import Device, RadioDevice
 from torch6d.recordings._model._hyperparameters import Hyperparameters
 from torch6d.recordings._solve._fit import Fit
-from torch6d.recordings._solve._running import Inputs, run, solve
+from torch6d.recordings._solve._running import run, solve
 from torch6d.recordings._start._gather import snapshot_estimator
 from torch6d.recordings._start._starts import Starts
 from torch6d.recordings._tuning import TUNING
@@ -44,18 +44,12 @@ def _patiences(device: Device, tracker: Tracker, track: Track) -> tuple[int, ...
     return TUNING.patiences if device.has_candidates or len(device.steps.dt) < 1000 else TUNING.patiences[:1]
 
 
-def filtered(device: Device, model: Hyperparameters, fit: Fit, stated: Starts | None = None) -> Filtered:
-    """It restarts from snapshots if that raises the likelihood. With a ``stated`` start, the covariances are its."""
-    tracker, inputs, settings = (
-        device.tracker(model),
-        Inputs(*device.inputs(model), device.steps.dt),
-        device.settings,
-    )
-
-    def first(start: Starts) -> Belief:
-        return fit.known(augmented(tracker.predict, start.priors(model, settings)[0]))[None]
-
-    prior = first(fit.start)
+def filtered(device: Device, model: Hyperparameters, fit: Fit) -> Filtered:
+    """It restarts from snapshots if that raises the likelihood."""
+    tracker, inputs, settings = device.tracker(model), device.run_inputs(model), device.settings
+    held, loose = fit.start.priors(model, settings)[0], fit.start.loosened(model, settings)
+    prior, loose = (each and fit.known(augmented(tracker.predict, each))[None] for each in (held, loose))
+    assert prior is not None
     backend = tracker.choose_backend(prior, *inputs[:2], dt=inputs.dt).backend
     track, states = run(tracker, prior, inputs, whole=settings.smooth)
     for patience in _patiences(device, tracker, track):
@@ -65,21 +59,15 @@ def filtered(device: Device, model: Hyperparameters, fit: Fit, stated: Starts | 
             other = run(Tracker(tracker.predict, update), prior, inputs, whole=settings.smooth)
         if device.likelihood(other.track.diagnostics, model) > device.likelihood(track.diagnostics, model):
             track, states = other
-    if stated is not None:
-        track = replaced(
-            track,
-            covariance=run(tracker, first(stated), inputs, whole=settings.smooth).track.joint_covariance,
-        )
     restarts = int(getattr(track.diagnostics, "restarted", torch.zeros(())).sum())
+    if loose and not restarts:
+        track = replaced(track, covariance=run(tracker, loose, inputs, whole=settings.smooth).track.joint_covariance)
     return Filtered(track[0], {name: value[0] for name, value in states.items()}, backend, restarts)
 
 
-def smoothed(
-    device: Device, model: Hyperparameters, fit: Fit, found: Filtered, stated: Starts | None = None
-) -> tuple[Track, float]:
-    """At the steps; with the χ² that a further step would still save."""
-    tracker, inputs = device.tracker(model, solves=True), Inputs(*device.inputs(model), device.steps.dt)
-    prior, spread = (start and start.priors(model, device.settings)[0] for start in (fit.start, stated))
-    is_solved = len(fit.device.time_ns) == len(device.time_ns) and not found.restarts
+def smoothed(device: Device, model: Hyperparameters, fit: Fit, found: Filtered) -> tuple[Track, bool]:
+    """At the steps; and whether it has converged."""
+    settings, is_solved = device.settings, len(fit.device.time_ns) == len(device.time_ns) and not found.restarts
     guess = fit.trajectory if is_solved else Trajectory.of(found.track[0], found.track)
-    return solve(tracker, prior, inputs, found.track, guess, spread)
+    priors = fit.start.priors(model, settings)[0], fit.start.loosened(model, settings)
+    return solve(device.tracker(model, solves=True), *priors, device.run_inputs(model), found.track, guess)

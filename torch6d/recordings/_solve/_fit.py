@@ -16,7 +16,7 @@ from torch6d.filters._layers import augmented
 from torch6d.filters._solver import Level, Problem, Trajectory, Unknown, fit_noise
 from torch6d.recordings._model._device import Device, RadioDevice
 from torch6d.recordings._model._hyperparameters import Hyperparameters
-from torch6d.recordings._solve._running import Inputs, run
+from torch6d.recordings._solve._running import run
 from torch6d.recordings._start._starts import Starts
 from torch6d.recordings._tuning import TUNING
 
@@ -101,6 +101,8 @@ class Fit:
         places = [
             k for name, own in prior.states.items() if name not in moving for k in range(own.start, own.stop)
         ]
+        if self.device.settings.initial_pose is None:  # the orientation, which a filter is slow to find
+            places = [3, 4, 5, *places]
         if not places:
             return prior
         index, share = torch.tensor(places, device=prior.position.device), 1 / TUNING.known_inflation
@@ -129,8 +131,13 @@ def fit_model(
     start: Starts,
     before: Fit | None = None,
     held: Collection[str] = (),
+    *,
+    fine: bool = False,
 ) -> Fit:
-    """From the track ``before``, or else from a filter's. The noise levels that are ``held`` stay."""
+    """From the track ``before``, or else from a filter's. The noise levels that are ``held`` stay.
+
+    Unless it is to be ``fine``, it stops once a round gains little beside what a further unknown must.
+    """
     prior, settings = start.priors(model, device.settings)[0], device.settings
     # Without a gate, what a filter has rejected by mistake is drawn in again.
     options = {"loss": "cauchy"} if device.has_candidates else {"loss": "cauchy", "gate": None}
@@ -146,11 +153,12 @@ def fit_model(
         first = augmented(tracker.predict, prior)
         if before is None:
             track = run(
-                tracker, prior[None], Inputs(*device.inputs(model), device.steps.dt), whole=True
+                tracker, prior[None], device.run_inputs(model), whole=True
             ).track
     point = problem.point([before.carried(first.states) if before else Trajectory.of(first, track)], given)
-    point = problem.solve(point, TUNING.iterations // 3, len(device.time_ns) * TUNING.cost_if_white).point
-    point, posterior, _ = fit_noise(problem, point, levels, TUNING.noise_rounds, TUNING.noise_tolerance)
+    rough = TUNING.noise_tolerance + TUNING.cost_if_white * len(device.time_ns) / 3
+    point = problem.solve(point, TUNING.iterations // 3, len(device.time_ns)).point
+    point, posterior, _ = fit_noise(problem, point, levels, TUNING.noise_rounds, TUNING.noise_tolerance if fine else rough)
 
     (trajectory,), model = point.tracks, changed(problem.given | problem.values(point))
     solved = replaced(first, pose=trajectory.pose[0, 0], extras=trajectory.extras[0, 0])

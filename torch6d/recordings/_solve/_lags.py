@@ -4,6 +4,7 @@ import math
 from dataclasses import replace
 
 from torch6d.recordings._input._job import Streams
+from torch6d.recordings._model._device import RadioDevice
 from torch6d.recordings._model._hyperparameters import Hyperparameters
 from torch6d.recordings._solve._fit import Fit
 from torch6d.recordings._start._starts import Starts
@@ -24,6 +25,8 @@ def shifted(streams: Streams, lags: dict[str, float]) -> Streams:
 def large_lags(fit: Fit) -> dict[str, float]:
     """The lags (s) that lie beyond their prior. A stream that fits poorly is tried on a grid of them, by filters."""
     device, model, starts = fit.device, fit.model, fit.start
+    if isinstance(device, RadioDevice) and device.has_few_anchors:  # then any lag can pass for a turn about them
+        return {}
     if (
         device.settings.initial_pose is None and not device.sees_orientation
     ):  # a lag may have turned the heading

@@ -10,7 +10,7 @@ from torch6d.lie import _se3 as se3
 from torch6d.lie._boundary import strip
 from torch6d.recordings._model._device import PoseDevice
 from torch6d.recordings._solve._choice import first_model
-from torch6d.recordings._solve._fit import Fit, coarse_fit, with_best_motion
+from torch6d.recordings._solve._fit import Fit, coarse_fit, fit_model, with_best_motion
 from torch6d.recordings._start._starts import Starts
 from torch6d.recordings._tuning import TUNING
 
@@ -53,4 +53,5 @@ def fit_poses(device: PoseDevice, trajectory: Trajectory, wait: float) -> Fit:
             trajectory.time_ns[: TUNING.fitted_samples], trajectory.pose[: TUNING.fitted_samples]
         )
         device = PoseDevice(part, device.streams, settings)
-    return with_best_motion(coarse_fit(device, model, start, settings.given_stds), settings.given_stds)
+    fit = with_best_motion(coarse_fit(device, model, start, held := settings.given_stds), held)
+    return fit_model(device, fit.model, fit.start, fit, held, fine=True)

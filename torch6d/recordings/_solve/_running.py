@@ -1,35 +1,22 @@
 """Filters and smooths a whole recording in bounded memory."""
 
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from torch6d._checks import unchecked
 from torch6d._record import concatenated, replaced
+from torch6d._solve import Status
 from torch6d.filters import Belief, Track, Tracker
 from torch6d.filters._belief import as_belief, as_track, state_means
 from torch6d.filters._chains import of_first_layer
 from torch6d.filters._layers import augmented
 from torch6d.filters._solver import Chain, Problem, Trajectory
 from torch6d.filters._tracker import read_inputs
+from torch6d.recordings._model._steps import Inputs
 from torch6d.recordings._tuning import TUNING
-
-
-class Inputs(NamedTuple):
-    """Each has the steps as its last batch dimension."""
-
-    measurement: Any
-    increments: Any
-    dt: Tensor
-
-    def during(self, steps: slice) -> "Inputs":
-        def part(value: Any) -> Any:
-            return [each[..., steps] for each in value] if isinstance(value, list) else value[..., steps]
-
-        increments = None if self.increments is None else self.increments[steps]
-        return Inputs(part(self.measurement), increments, self.dt[steps])
 
 
 class Run(NamedTuple):
@@ -67,33 +54,30 @@ def run(tracker: Tracker, prior: Belief, inputs: Inputs, *, whole: bool = False)
     )
 
 
-def solve(
-    tracker: Tracker, prior: Belief, inputs: Inputs, filtered: Track, guess: Trajectory, spread: Belief | None
-) -> tuple[Track, float]:
-    """The most probable track ``[S]``, and the χ² that a further step would still save.
+def _problem(tracker: Tracker, prior: Belief, inputs: Inputs) -> Problem:
+    with unchecked():
+        chain = Chain(tracker, read_inputs(tracker, prior, *inputs))
+    return Problem(lambda _: [chain])
 
-    A long one is solved in overlapping windows, each from the filter's belief. The covariances are those that the
-    prior ``spread`` gives, if there is one.
+
+def solve(
+    tracker: Tracker, prior: Belief, loose: Belief | None, inputs: Inputs, filtered: Track, guess: Trajectory
+) -> tuple[Track, bool]:
+    """The most probable track ``[S]``, and whether it has converged. A ``loose`` prior gives the covariances.
+
+    A long one is solved in overlapping windows, each from the filter's belief.
     """
-    steps, parts, left = len(inputs.dt), [], 0.0
+    steps, parts, converged = len(inputs.dt), [], True
     length = max(2, TUNING.most_numbers // (8 * filtered.joint_covariance.shape[-1] ** 2))
     for start in range(0, steps, length := steps if steps < 2 * length else length):
         stop = min(start + length + length // 8, steps)
         own = inputs if length == steps else inputs.during(slice(start, stop))
-
-        def problem(first: Belief, own: Inputs = own) -> Problem:
-            with unchecked():
-                return Problem(lambda _, chain=Chain(tracker, read_inputs(tracker, first, *own)): [chain])  # type: ignore[misc]
-
-        first, before = problem(as_belief(filtered[start - 1]) if start else prior), slice(start, stop + 1)
-        point = first.point([Trajectory(*[part[:, before] for part in guess])])
-        point = first.solve(point, TUNING.iterations, TUNING.noise_tolerance).point
-        posterior = first.posterior(point)
-        left += float(first.follow(point, posterior)[1])
-        posterior = problem(spread).posterior(point) if spread and not start else posterior
-        (pose, extras), covariance = (
-            (part[0, 1:] for part in point.tracks[0]),
-            posterior.chains[0].covariances()[0],
-        )
-        parts.append(replaced(filtered[start:stop], pose=pose, extras=extras, covariance=covariance)[:length])
-    return concatenated(parts, 0), left
+        problem = _problem(tracker, as_belief(filtered[start - 1]) if start else prior, own)
+        first = problem.point([Trajectory(*[part[:, start : stop + 1] for part in guess])])
+        found = problem.solve(first, 3 * TUNING.iterations, TUNING.tolerance * (stop - start))
+        converged &= bool(found.status == Status.CONVERGED)
+        posterior = (_problem(tracker, loose, own) if loose and not start else problem).posterior(found.point)
+        pose, extras = (part[0, 1:] for part in found.point.tracks[0])
+        solved = {"pose": pose, "extras": extras, "covariance": posterior.chains[0].covariances()[0]}
+        parts.append(replaced(filtered[start:stop], **solved)[:length])
+    return concatenated(parts, 0), converged

@@ -36,6 +36,7 @@ class Starts:
     std: Tensor  # [n, 6], along and about the world's axes
     tilt_is_known: bool = False
     heights: tuple[float, ...] = ()  # to try, where the anchors lie near one plane; the first is that plane's
+    is_exact: bool = False  # whether the track keeps to it, and only the covariances take its spread
 
     @classmethod
     def given(cls, pose: Tensor, settings: Settings, wait: float = 0.0) -> "Starts":
@@ -74,9 +75,18 @@ class Starts:
         found.pose[:, 2] = found.pose.new_tensor(heights).repeat(len(self))
         return found
 
-    def priors(self, model: Hyperparameters, settings: Settings) -> Belief:
-        """``[n]``, with what the model and the user hold."""
+    def loosened(self, model: Hyperparameters, settings: Settings) -> Belief | None:
+        """The first one's loose prior, if that is another."""
+        held, loose = (self.priors(model, settings, loose=loose)[0] for loose in (False, True))
+        return None if torch.equal(held.covariance, loose.covariance) else loose
+
+    def priors(self, model: Hyperparameters, settings: Settings, *, loose: bool = False) -> Belief:
+        """``[n]``, with what the model and the user hold. The ``loose`` ones are for the covariances."""
         pose, std = self.pose.clone(), self.std.clone()
+        if self.is_exact and not loose:
+            std = std.clamp(max=TUNING.held_std)
+        if self.heights and model.level and not loose:  # in the plane, ranges have no slope by the height
+            std[(pose[:, 2] - self.heights[0]).abs() < 10 * TUNING.held_std, 2] = TUNING.held_std
         if settings.height is not None:
             pose[:, 2], std[:, 2] = (
                 settings.height,
