@@ -28,6 +28,7 @@ from torch6d.recordings._solve._lags import large_lags, shifted
 from torch6d.recordings._solve._poses import fit_poses
 from torch6d.recordings._solve._reflections import check_reflections, with_reflections
 from torch6d.recordings._solve._reflectors import reflectors_of
+from torch6d.recordings._tuning import TUNING
 from torch6d.recordings._verdict import Verdict
 
 
@@ -48,7 +49,7 @@ class Prepared(NamedTuple):
 def _with_lags(streams: Streams, prepare: Callable[[Streams], Prepared]) -> Prepared:
     """A large lag changes which epochs a stream covers, and may have misled the model. So all is done again."""
     found = prepare(streams)
-    lags = large_lags(found.fit)
+    lags = large_lags(found.fit, found.chosen.margin if found.chosen else TUNING.state_cost)
     return prepare(shifted(streams, lags))._replace(lags=lags) if lags else found
 
 

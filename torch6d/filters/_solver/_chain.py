@@ -121,6 +121,12 @@ class Chain:
             return False
         return not last.std.requires_grad and not last.std.any()
 
+    def with_last_constants(self, trajectory: Trajectory) -> Trajectory:
+        """A filter's estimates of them change, and no factor would bring those together."""
+        extras = trajectory.extras.clone()
+        extras[..., self.size - 6 :] = trajectory.extras[:, -1:, self.size - 6 :]
+        return trajectory._replace(extras=extras)
+
     def _beliefs(self, trajectory: Trajectory, *, after: bool, moving: bool = False) -> Belief:
         """``[..., T]``, at the end of each step or at its start; with ``moving``, without the constants."""
         seen, size = self._seen, self.size if moving else self.prior.joint_covariance.shape[-1]

@@ -111,7 +111,8 @@ class Problem:
             ((values.get(k, u.mean) - u.mean) / u.std)[self._free[k]].to(zero)
             for k, u in self.unknowns.items()
         ]
-        return Point(list(tracks), [zero] * len(tracks), torch.cat([zero[0, 0, :0], *parts]).detach()[None])
+        point = Point(list(tracks), [zero] * len(tracks), torch.cat([zero[0, 0, :0], *parts]).detach()[None])
+        return point._replace(tracks=list(map(Chain.with_last_constants, self.chains(point), tracks)))
 
     def chains(self, point: Point) -> Sequence[Chain]:
         if self.count or self._built is None or self._built[0] is not self.given:
@@ -128,14 +129,23 @@ class Problem:
             Factors(chain.start(track), chain.dynamics(track), chain.measured(track))
             for chain, track in zip(chains, point.tracks, strict=True)
         ]
-        with torch.no_grad():
-            costs = [
-                own.start.values.square().sum(-1)
-                + own.measured.cost
-                + _motion_cost(own, costates.expand_as(own.dynamics.defect))
-                for own, costates in zip(factors, point.costates, strict=True)
-            ]
-            return _Fit(self._total(costs, point.unknowns.square().sum()), chains, factors)
+        return _Fit(self._cost(factors, point.costates, point.unknowns), chains, factors)
+
+    @torch.no_grad()
+    def _cost(self, factors: Sequence[Factors], costates: Sequence[Tensor], unknowns: Tensor) -> Tensor:
+        costs = [
+            own.start.values.square().sum(-1)
+            + own.measured.cost
+            + _motion_cost(own, each.expand_as(own.dynamics.defect))
+            for own, each in zip(factors, costates, strict=True)
+        ]
+        return self._total(costs, unknowns.square().sum())
+
+    def _fall(self, point: Point, fit: _Fit, trial: Point, cost: Tensor) -> Tensor:
+        """Of the cost, on the way to a trial. Stale costates understate the point's, so the trial's are tried too."""
+        if (cost < fit.cost).all():
+            return fit.cost - cost
+        return fit.cost.maximum(self._cost(fit.factors, trial.costates, point.unknowns)) - cost
 
     def _probes(self) -> Iterator[tuple[str, Tensor, Tensor]]:
         """Each difference: its unknown, the entries that move, and the column of each link or of all."""
@@ -248,7 +258,7 @@ class Problem:
     def _keep(
         self, state: Solution, point: Point, fit: _Fit, predicted: Tensor
     ) -> tuple[Tensor, Point, _Fit]:
-        better, is_small = fit.cost < state.fit.cost, predicted < _SMALL_DECREASE
+        better, is_small = self._fall(state.point, state.fit, point, fit.cost) > 0, predicted < _SMALL_DECREASE
         if (is_small & ~better & ~state.done).any():
             better = better | (is_small & (self._slope_at(point, fit) < 2 * predicted))
         better = better & ~state.done
@@ -266,7 +276,7 @@ class Problem:
         for _ in range(_MOST_TRIALS):
             if damping > _NO_DAMPING:
                 trial = self.step(point, fit, fit.cost.new_full(fit.cost.shape, damping))[0]
-            if ((fall := fit.cost - self.fit(trial).cost) > 0).all():
+            if ((fall := self._fall(point, fit, trial, self.fit(trial).cost)) > 0).all():
                 return trial, damping / 3, float(fall.max())
             damping = _GROWTH * max(damping, _NO_DAMPING)
         return point, damping / _GROWTH, 0.0

@@ -135,6 +135,10 @@ def _ranked(fit: Fit, starts: Starts) -> _Ranked:
     return _Ranked(modes, scores, temperature, 0 if is_near else best)
 
 
+def _likeliest(model: Hyperparameters, changes: list[Change]) -> Hyperparameters:
+    return max([Change(model, 0.0), *changes], key=lambda each: each.gain).model
+
+
 def _with_best_states(fit: Fit, starts: Starts, held: Collection[str]) -> tuple[Fit, _Ranked]:
     """One change at a time. What all links share comes first, and then each link's own.
 
@@ -149,13 +153,15 @@ def _with_best_states(fit: Fit, starts: Starts, held: Collection[str]) -> tuple[
         if ranked.best and restarts < 2:
             gain = max(float(ranked.scores[ranked.best] - ranked.scores[0]), 0)
             shared.append(evidence.at_less_noise(device, Change(model, gain, ranked.modes[ranked.best]), "range"))
-        best, structures = evidence.worthwhile(fit, shared), []
+        least, structures = evidence.margin(device, _likeliest(model, changes + shared)), []
+        best = evidence.worthwhile(fit, shared, least)
         if not is_screened and not (best and best.model.range < model.range / 2):
             structures = evidence.structure_changes(fit)
-            best = evidence.worthwhile(fit, shared + structures)
+            least = evidence.margin(device, _likeliest(model, changes + shared + structures))
+            best = evidence.worthwhile(fit, shared + structures, least)
             rivals = [each for each in structures if not best or each.gain > best.gain / 2]
-            is_screened = not evidence.worthwhile(fit, rivals) and (not best or best.start is None)
-        if not (best := best or evidence.worthwhile(fit, changes)) or not left:
+            is_screened = not evidence.worthwhile(fit, rivals, least) and (not best or best.start is None)
+        if not (best := best or evidence.worthwhile(fit, changes, least)) or not left:
             break
         other = best.model.changed({name: getattr(model, name) for name in held})
         is_restart = best.start is not None and best.start.is_exact == fit.start.is_exact

@@ -171,13 +171,9 @@ def structure_changes(fit: Fit) -> list[Change]:
     ]
 
 
-def worthwhile(fit: Fit, changes: list[Change]) -> Change | None:
-    """The change that gains most beyond its cost. What is there stays more easily than it comes."""
-    device, model = fit.device, fit.model
-    assert isinstance(device, RadioDevice)
-    if not changes:
-        return None
-    least = margin(device, max([Change(model, 0.0), *changes], key=lambda each: each.gain).model)
+def worthwhile(fit: Fit, changes: list[Change], least: float) -> Change | None:
+    """The change that gains most beyond its cost, which is ``least`` for a state. What is there stays more easily than it comes."""
+    model = fit.model
 
     def worth(change: Change) -> float:
         other, added = change.model, change.model.extras - model.extras
@@ -190,5 +186,4 @@ def worthwhile(fit: Fit, changes: list[Change]) -> Change | None:
         is_bias = any(getattr(other, name) != getattr(model, name) for name in OFFSETS)
         return change.gain - (1 if is_bias else least + (change.start is None) * TUNING.widening_cost)
 
-    best = max(changes, key=worth)
-    return best if worth(best) > 0 else None
+    return max((each for each in changes if worth(each) > 0), key=worth, default=None)

@@ -22,7 +22,7 @@ def shifted(streams: Streams, lags: dict[str, float]) -> Streams:
     }
 
 
-def large_lags(fit: Fit) -> dict[str, float]:
+def large_lags(fit: Fit, margin: float) -> dict[str, float]:
     """The lags (s) that lie beyond their prior. A stream that fits poorly is tried on a grid of them, by filters."""
     device, model, starts = fit.device, fit.model, fit.start
     if isinstance(device, RadioDevice) and device.has_few_anchors:  # then any lag can pass for a turn about them
@@ -40,7 +40,7 @@ def large_lags(fit: Fit) -> dict[str, float]:
             )
             lags = [lag, *[spacing * index for index in range(-count, count + 1)]]
             scores = device.scores([tighter.changed({f"{name}_lag": each}) for each in lags], starts).amax(0)
-            lag = lags[int(scores.argmax())] if scores.max() > scores[0] + TUNING.state_cost else lag
+            lag = lags[int(scores.argmax())] if scores.max() > scores[0] + margin else lag
         if abs(lag) > TUNING.lag_std:
             found[name] = lag
     return found
