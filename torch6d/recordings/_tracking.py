@@ -119,16 +119,16 @@ def track_prepared(prepared: Prepared, explains: bool = True) -> DeviceTrack:
             each and turned_back(each, anchor) for each in (result.filtered, result.smoothed)
         )
     findings = judge_paths(device, chosen, result, states, residuals, reflected, explains)
-    return _described(replace(result, notes=notes, _residuals=residuals), prepared, model, findings, converged)
+    return _described(
+        replace(result, notes=notes, _residuals=residuals), prepared, model, findings, converged
+    )
 
 
 def _described(
     result: DeviceTrack, prepared: Prepared, model: Hyperparameters, findings: list[Any], converged: bool
 ) -> DeviceTrack:
     device, model = prepared.device, prepared.reported(model)
-    result.verdict = Verdict.of(
-        [*findings, *solver_findings(model, prepared.fit.lag_stds, converged)]
-    )
+    result.verdict = Verdict.of([*findings, *solver_findings(model, prepared.fit.lag_stds, converged)])
     has_ranges = bool(device.summary.ranges.size) if isinstance(device, RadioDevice) else None
     result.model = model.in_words(device.settings, device.streams, has_ranges)
     result.noise = model.by_name(device.sensors, device.streams)

@@ -62,7 +62,8 @@ class Tuning:
     # m/s, rad/s: walker, any (prior)
     first_speeds: tuple[tuple[float, float], ...] = ((1.0, 0.3), (15.0, 1.0))
     # s between the lags that are tried, and how many each way (prior)
-    lag_grid: tuple[float, int] = (0.25, 12)
+    lag_grid: tuple[float, int] = (0.3, 10)
+    lag_window: float = 40.0  # s, on which they are tried (cost)
 
     # Solve
     fitted_links: int = 10_000  # the model is fitted to at most so many (cost)
@@ -80,11 +81,14 @@ class Tuning:
     least_left: float = 0.05  # of a noise's variance, that one change is trusted to leave (data)
     level_slope: float = 0.05  # odometry that climbs or tilts more is not level (prior)
     calibrated_height_std: float = 0.02  # m (prior)
-    lag_step: float = 0.01  # s, of the differences by a lag; over less, a stream's noise would count (data)
+    lag_step: float = 0.02  # s, of the differences by a lag; over less, a stream's noise would count (data)
+    lag_rounds: int = 4  # of its fit (cost)
     noise_rounds: int = 15  # of its fit (cost)
     noise_tolerance: float = 0.1  # evidence gained in a round, below which it is the last (cost)
     iterations: int = 12  # of a solve (cost)
-    tolerance: float = 1e-4  # χ² for each step, that the last iteration saves: a hundredth of a deviation (cost)
+    tolerance: float = (
+        1e-4  # χ² for each step, that the last iteration saves: a hundredth of a deviation (cost)
+    )
     most_changes: int = 7  # to a model (cost)
     lag_std: float = 0.1  # s, of a stream's clock, unless it is far off (prior)
     range_scale: float = 0.03  # by which ranges read long (prior)
@@ -93,6 +97,9 @@ class Tuning:
     state_cost: float = 5.0  # evidence that a further unknown must gain: odds of 150 to 1 (prior)
     cost_if_white: float = 0.01  # and for each value, since no model is exact (data)
     cost_if_correlated: float = 0.13  # where errors last it must explain a quarter of the variance (data)
+    unseen_errors: float = (
+        4.0  # variance that a track takes up of a time-correlated error, ÷ what it leaves (data)
+    )
     widening_cost: float = 25.0  # a stream's bias must lie seven deviations off to widen its prior (data)
     poor_stream: float = 3.0  # times its prior's noise, from which a stream may be on another clock (data)
     # on a solved constant's variance, since the filter sees the data again (data)
@@ -102,7 +109,13 @@ class Tuning:
 
     # Reflections
     # acceleration, turn, share of the direct paths' noise, and whether reflectors move (data)
-    variants: tuple[tuple[float, float, float, bool], ...] = ((0.02, 0.01, 1, False), (0.15, 0.07, 1, False), (1, 0.4, 1, False), (0.05, 0.03, 0.5, False), (0.3, 0.15, 1, True))
+    variants: tuple[tuple[float, float, float, bool], ...] = (
+        (0.02, 0.01, 1, False),
+        (0.15, 0.07, 1, False),
+        (1, 0.4, 1, False),
+        (0.05, 0.03, 0.5, False),
+        (0.3, 0.15, 1, True),
+    )
     long_gap: float = 1.5  # s; a shorter one is bridged as well by coasting (data)
     # s, from which one anchor's prediction is too loose to keep reflections out (data)
     long_step: float = 0.2

@@ -258,7 +258,10 @@ class Problem:
     def _keep(
         self, state: Solution, point: Point, fit: _Fit, predicted: Tensor
     ) -> tuple[Tensor, Point, _Fit]:
-        better, is_small = self._fall(state.point, state.fit, point, fit.cost) > 0, predicted < _SMALL_DECREASE
+        better, is_small = (
+            self._fall(state.point, state.fit, point, fit.cost) > 0,
+            predicted < _SMALL_DECREASE,
+        )
         if (is_small & ~better & ~state.done).any():
             better = better | (is_small & (self._slope_at(point, fit) < 2 * predicted))
         better = better & ~state.done
@@ -268,7 +271,9 @@ class Problem:
         point = Point(tracks, costates, point.unknowns)
         return better, point, fit if (better | state.done).all() else self.fit(point)
 
-    def improve(self, point: Point, fit: _Fit, posterior: Posterior, damping: float) -> tuple[Point, float, float]:
+    def improve(
+        self, point: Point, fit: _Fit, posterior: Posterior, damping: float
+    ) -> tuple[Point, float, float]:
         """One step for a caller that has the posterior anyway; also the next damping, and by how much the cost fell."""
         trial, decrease = self.follow(point, posterior)
         if decrease.max() < _SMALL_DECREASE:

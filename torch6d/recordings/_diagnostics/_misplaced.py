@@ -54,7 +54,7 @@ def _problem(chosen: Chosen, model: Hyperparameters, std: Tensor) -> tuple[Probl
     return problem, problem.point([fit.carried(device.chain(model, prior).prior.states)])
 
 
-def _likeliest_move(chosen: Chosen, heard: Tensor) -> tuple[int, Tensor] | None:
+def _likeliest_move(chosen: Chosen, heard: Tensor, finest: Hyperparameters) -> tuple[int, Tensor] | None:
     """The anchor whose move has most evidence, if that is enough, and the moves ``[anchor, 4]`` as solved."""
     device, summary = chosen.device, chosen.device.summary
     # What may have been chosen to make up for the anchor is left out.
@@ -70,11 +70,12 @@ def _likeliest_move(chosen: Chosen, heard: Tensor) -> tuple[int, Tensor] | None:
     columns = torch.arange(1, len(information)).view(-1, count)
     columns = torch.cat([0 * columns[:, :1], columns], 1)
     unit = Start(information.new_zeros(count), torch.eye(count).to(information))
-    gains = log_evidence(information[columns[..., None], columns[:, None]], unit, 0) + information[0, 0] / 2
-    if (
-        not gains.max()
-        > TUNING.fit_cost + min(chosen.margin, TUNING.decisive_gain * sum(value_counts(device).values())) / 4
-    ):
+    blocks = information[columns[..., None], columns[:, None]]
+    gains = log_evidence(blocks, unit, 0) + information[0, 0] / 2
+    moves = torch.linalg.solve(blocks[:, 1:, 1:] + unit.rows, blocks[:, 1:, 0]).cpu()  # to first order
+    moves = 2 * torch.nn.functional.pad(moves, (0, 4 - count)) * std[heard]
+    least = min(chosen.margin, TUNING.decisive_gain * sum(value_counts(device).values())) / 4
+    if not (gains.max() > TUNING.fit_cost + least and any(_is_large(moves[int(gains.argmax())], finest))):
         return None
     suspects, found = heard.nonzero()[gains.topk(2).indices.cpu(), 0].tolist(), []
     for anchor in suspects[: 1 + int(gains.topk(2).values.diff().abs() < gains.max() / 4)]:
@@ -92,9 +93,10 @@ def misplaced_anchor(chosen: Chosen) -> Cause | None:
     )
     if heard.sum() < (2 if summary.has_departures and summary.ranges.size else 3):
         return None
-    if (found := _likeliest_move(chosen, heard)) is None:
+    finest = Hyperparameters(range=summary.ranges.white, angle=summary.angles.white)
+    if (found := _likeliest_move(chosen, heard, finest)) is None:
         return None
-    (anchor, moves), finest = found, Hyperparameters(range=summary.ranges.white, angle=summary.angles.white)
+    anchor, moves = found
     if not any(_is_large(move := moves[anchor], finest)):
         return None
     anchors = _moved(strip(recording.anchors.pose), moves)

@@ -51,6 +51,9 @@ class Device:
         self.steps = Steps.of(time_ns, streams, settings.device)
         self._increments = lru_cache(maxsize=3)(self.steps.increments)
 
+    def at(self, epochs: Any) -> "Device":
+        raise NotImplementedError
+
     def _layers(self, models: Models, **changes: Any) -> list[nn.Module]:
         raise NotImplementedError
 
@@ -116,10 +119,11 @@ class PoseDevice(Device):
 
     def __init__(self, trajectory: Trajectory, streams: Streams, settings: Settings) -> None:
         super().__init__(trajectory.time_ns, streams, settings)
-        self.pose, self.sensors = (
-            trajectory.pose.to(settings.device),
-            {"range": "position_std", "angle": "rotation_std"},
-        )
+        self.pose = trajectory.pose.to(settings.device)
+        self.sensors = {"range": "position_std", "angle": "rotation_std"}
+
+    def at(self, epochs: Any) -> "PoseDevice":
+        return PoseDevice(Trajectory(self.time_ns[epochs], self.pose[epochs]), self.streams, self.settings)
 
     def _shared(self, model: Hyperparameters) -> tuple[Any, ...]:
         return *super()._shared(model), model.range, model.angle
@@ -173,6 +177,9 @@ class RadioDevice(Device):
 
     def on(self, recording: Recording) -> "RadioDevice":
         return RadioDevice(recording, self.streams, self.settings, self.summary)
+
+    def at(self, epochs: Any) -> "RadioDevice":
+        return self.on(self.recording.at(epochs))
 
     @property
     def shows_offsets(self) -> bool:

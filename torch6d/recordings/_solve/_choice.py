@@ -13,7 +13,14 @@ from torch6d.recordings._model._device import Device, RadioDevice
 from torch6d.recordings._model._hyperparameters import Hyperparameters
 from torch6d.recordings._solve import _evidence as evidence
 from torch6d.recordings._solve._evidence import Change
-from torch6d.recordings._solve._fit import Fit, coarse_fit, fit_model, least_noise, motion_levels, with_best_motion
+from torch6d.recordings._solve._fit import (
+    Fit,
+    coarse_fit,
+    fit_model,
+    least_noise,
+    motion_levels,
+    with_best_motion,
+)
 from torch6d.recordings._start._gather import gather_starts
 from torch6d.recordings._start._starts import Starts
 from torch6d.recordings._tuning import TUNING
@@ -21,11 +28,14 @@ from torch6d.recordings._tuning import TUNING
 
 class Chosen(NamedTuple):
     fit: Fit  # of the part that the model is fitted to
-    model: Hyperparameters  # for the filter
     score: float  # the log-likelihood of that part
     margin: float  # the difference in it that counts as evidence
     modes: Starts  # alternatives to the fit's start
     weights: Tensor  # their likelihoods, tempered, as shares of its own
+
+    @property
+    def model(self) -> Hyperparameters:
+        return self.fit.model
 
     @property
     def device(self) -> RadioDevice:
@@ -49,7 +59,7 @@ def fitted_part(device: RadioDevice) -> RadioDevice:
         draws = torch.rand(len(kept), generator=torch.Generator().manual_seed(0))
         kept = kept[(draws < max(TUNING.fitted_links / count, TUNING.least_rate / rate)) | (kept == 0)]
         kept = kept[: max(int((links[kept].cumsum(0) <= most).sum()), 2)]
-    return device if len(kept) == len(links) else device.on(recording.at(kept))
+    return device if len(kept) == len(links) else device.at(kept)
 
 
 def seems_level(device: Device) -> bool:
@@ -84,7 +94,9 @@ def coarse_start(device: RadioDevice, wait: float, held: Collection[str]) -> tup
     offsets = {name: spread for name, spread, must in evidence.possible_offsets(device, model) if must}
     clocks = evidence.clock_models(device, model.changed(loose | offsets))
     if pose is None:
-        starts = gather_starts(device, [m for m in clocks if m.clock != "drifting" or m.drift > model.drift] or clocks)
+        starts = gather_starts(
+            device, [m for m in clocks if m.clock != "drifting" or m.drift > model.drift] or clocks
+        )
     else:  # the turn about too few anchors comes from the start alone, so it is exact unless that misfits
         is_exact = device.has_few_anchors and bool(device.streams)
         starts = replace(Starts.given(pose, device.settings, wait), is_exact=is_exact)
@@ -95,7 +107,9 @@ def coarse_start(device: RadioDevice, wait: float, held: Collection[str]) -> tup
         scores = device.scores(quick, starts) - costs
         model = clocks[int(scores.amax(0).argmax())]
         starts = starts[scores.amax(1).argsort(descending=True, stable=True)[: TUNING.most_starts]]
-    return coarse_fit(device, model, starts.at_heights(starts.heights[:1]) if starts.heights else starts, held), starts
+    return coarse_fit(
+        device, model, starts.at_heights(starts.heights[:1]) if starts.heights else starts, held
+    ), starts
 
 
 def _modes(fit: Fit, starts: Starts) -> Starts:
@@ -152,7 +166,9 @@ def _with_best_states(fit: Fit, starts: Starts, held: Collection[str]) -> tuple[
         shared = [each for each in changes if (each.model.range_bias, each.model.angle_bias) == biases]
         if ranked.best and restarts < 2:
             gain = max(float(ranked.scores[ranked.best] - ranked.scores[0]), 0)
-            shared.append(evidence.at_less_noise(device, Change(model, gain, ranked.modes[ranked.best]), "range"))
+            shared.append(
+                evidence.at_less_noise(device, Change(model, gain, ranked.modes[ranked.best]), "range")
+            )
         least, structures = evidence.margin(device, _likeliest(model, changes + shared)), []
         best = evidence.worthwhile(fit, shared, least)
         if not is_screened and not (best and best.model.range < model.range / 2):
@@ -196,17 +212,19 @@ def choose_model(whole: RadioDevice, wait: float = 0.0) -> Chosen:
     weights = ((scores - scores[0]).clamp(max=0) / temperature).exp()
     if known := _at_known_height(fit, settings.site and settings.site.height):
         starts, modes, weights = known, known, weights[:1]
-    fit = fit_model(device, fit.model.changed(given), known or fit.start, None if known else fit, given, fine=True)
+    # The track takes up much of a time-correlated error. The process noise would grow to let it, and a gate would close.
+    shares = {k: v for k, v in evidence.correlated_shares(device, fit.model).items() if k in device.sensors}
+    wider = {
+        k: getattr(fit.model, k) * (1 + TUNING.unseen_errors * v) ** 0.5
+        for k, v in shares.items()
+        if v > TUNING.white_correlation
+    }
+    margin, kept = evidence.margin(device, fit.model), wider | given
+    fit = fit_model(
+        device, fit.model.changed(kept), known or fit.start, None if known else fit, kept, fine=True
+    )
     if starts.heights and not device.shows_offsets:
         weights = (
             -(modes.pose[:, 2] - starts.heights[0]).abs() / modes.std[0, 2].clamp(min=TUNING.usual_rise)
         ).exp()
-    # The track takes up half of a time-correlated error, which the likelihood never sees. A gate must allow for it.
-    model, shares = fit.model, evidence.correlated_shares(device, fit.model)
-    wider = {
-        k: getattr(model, k) * (1 + shares[k]) ** 0.5
-        for k in shares
-        if k in device.sensors and k not in given
-    }
-    score = float(device.scores([model], fit.start))
-    return Chosen(fit, model.changed(wider), score, evidence.margin(device, model), modes, weights)
+    return Chosen(fit, float(device.scores([fit.model], fit.start)), margin, modes, weights)

@@ -62,7 +62,9 @@ def clock_models(device: RadioDevice, model: Hyperparameters) -> list[Hyperparam
         return [model.changed({"clock": "free"})]
     if settings.learned_clock is not None and settings.clock_bias is not False and has_ranges:
         return [model.changed({"clock": "drifting"})]
-    if not (has_ranges and (settings.clock_bias or (settings.clock_bias is None and device.summary.links > 1))):
+    if not (
+        has_ranges and (settings.clock_bias or (settings.clock_bias is None and device.summary.links > 1))
+    ):
         return [model.changed({"clock": "none"})]
     drifting = [
         {"clock": "drifting", "clock_wander": own, "drift_wander": own, "drift": first}
@@ -118,8 +120,12 @@ def prior_changes(fit: Fit) -> list[Change]:
     widest = {name: max(getattr(each, name) for each in models) for name in OFFSETS}
     full = max(models, key=lambda each: each.clock_states).changed(widest)
     # An offset may take the place of a height that lies far from the start's.
-    wide = replace(fit.start, std=fit.start.std * torch.tensor([1, 1, 4 if fit.start.heights else 1, 1, 1, 1]))
-    priors = concatenated([wide.priors(model, device.settings, loose=k > 0) for k in range(1 + wide.is_exact)], 0)
+    wide = replace(
+        fit.start, std=fit.start.std * torch.tensor([1, 1, 4 if fit.start.heights else 1, 1, 1, 1])
+    )
+    priors = concatenated(
+        [wide.priors(model, device.settings, loose=k > 0) for k in range(1 + wide.is_exact)], 0
+    )
     chain = device.chain(
         full, priors[0], loss="cauchy", gate=device.settings.gate if device.has_candidates else None
     )

@@ -61,13 +61,18 @@ def filtered(device: Device, model: Hyperparameters, fit: Fit) -> Filtered:
             track, states = other
     restarts = int(getattr(track.diagnostics, "restarted", torch.zeros(())).sum())
     if loose and not restarts:
-        track = replaced(track, covariance=run(tracker, loose, inputs, whole=settings.smooth).track.joint_covariance)
+        track = replaced(
+            track, covariance=run(tracker, loose, inputs, whole=settings.smooth).track.joint_covariance
+        )
     return Filtered(track[0], {name: value[0] for name, value in states.items()}, backend, restarts)
 
 
 def smoothed(device: Device, model: Hyperparameters, fit: Fit, found: Filtered) -> tuple[Track, bool]:
     """At the steps; and whether it has converged."""
-    settings, is_solved = device.settings, len(fit.device.time_ns) == len(device.time_ns) and not found.restarts
+    settings, is_solved = (
+        device.settings,
+        len(fit.device.time_ns) == len(device.time_ns) and not found.restarts,
+    )
     guess = fit.trajectory if is_solved else Trajectory.of(found.track[0], found.track)
     priors = fit.start.priors(model, settings)[0], fit.start.loosened(model, settings)
     return solve(device.tracker(model, solves=True), *priors, device.run_inputs(model), found.track, guess)

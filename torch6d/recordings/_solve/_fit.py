@@ -13,7 +13,7 @@ from torch6d._record import replaced
 from torch6d.filters import Belief
 from torch6d.filters._belief import pose_of
 from torch6d.filters._layers import augmented
-from torch6d.filters._solver import Level, Problem, Trajectory, Unknown, fit_noise
+from torch6d.filters._solver import Level, Point, Problem, Trajectory, Unknown, fit_noise
 from torch6d.recordings._model._device import Device, RadioDevice
 from torch6d.recordings._model._hyperparameters import Hyperparameters
 from torch6d.recordings._solve._running import run
@@ -115,14 +115,24 @@ class Fit:
         return replaced(prior, covariance=covariance, extras=means)
 
 
-def _lags(device: Device) -> dict[str, Unknown]:
+def _better_lags(
+    device: Device, problem: Problem, point: Point
+) -> tuple[dict[str, Tensor], dict[str, float]]:
+    """After a Gauss-Newton step, and their standard deviations. A stream's noise makes the cost too rough in a lag
+    for a descent to judge the step by."""
     zero, std = (torch.tensor(value, dtype=torch.float64) for value in (0.0, TUNING.lag_std))
     has_rates = isinstance(device, RadioDevice) and device.recording.range_rates is not None
-    in_sensors = has_rates or len(device.streams) > 1
-    return {
-        f"{name}_lag": Unknown(zero, std, index == 0, in_sensors, step=TUNING.lag_step)
+    lags = {
+        f"{name}_lag": Unknown(
+            zero, std, index == 0, has_rates or len(device.streams) > 1, step=TUNING.lag_step
+        )
         for index, name in enumerate(device.streams)
     }
+    problem = Problem(problem.build, lags, problem.given)
+    point = problem.point(point.tracks, problem.given)
+    found = problem.posterior(point, moments=False)
+    stds = dict(zip(device.streams, (TUNING.lag_std * found.root.norm(dim=-1)).tolist(), strict=True))
+    return problem.values(point._replace(unknowns=point.unknowns + found.step)), stds
 
 
 def fit_model(
@@ -145,22 +155,26 @@ def fit_model(
     def changed(values: dict[str, Tensor]) -> Hyperparameters:
         return model.changed({name: float(value) for name, value in values.items()})
 
-    levels, lags = noise_levels(device, model, held), _lags(device)
-    given = {name: torch.tensor(getattr(model, name), dtype=torch.float64) for name in [*levels, *lags]}
-    problem = Problem(lambda values: [device.chain(changed(values), prior, **options)], lags, given)
+    levels, names = noise_levels(device, model, held), [f"{name}_lag" for name in device.streams]
+    given = {name: torch.tensor(getattr(model, name), dtype=torch.float64) for name in [*levels, *names]}
+    problem = Problem(lambda values: [device.chain(changed(values), prior, **options)], given=given)
     with unchecked():
-        tracker = device.tracker(model)
-        first = augmented(tracker.predict, prior)
-        if before is None:
-            track = run(
-                tracker, prior[None], device.run_inputs(model), whole=True
-            ).track
-    point = problem.point([before.carried(first.states) if before else Trajectory.of(first, track)], given)
-    rough = TUNING.noise_tolerance + TUNING.cost_if_white * len(device.time_ns) / 3
-    point = problem.solve(point, TUNING.iterations // 3, len(device.time_ns)).point
-    point, posterior, _ = fit_noise(problem, point, levels, TUNING.noise_rounds, TUNING.noise_tolerance if fine else rough)
+        first = augmented((tracker := device.tracker(model)).predict, prior)
+        track = None if before else run(tracker, prior[None], device.run_inputs(model), whole=True).track
+    point = problem.point([before.carried(first.states) if before else Trajectory.of(first, track)])
+    tolerance = TUNING.noise_tolerance + (not fine) * TUNING.cost_if_white * len(device.time_ns) / 3
+    lag_stds = before.lag_stds if before else {}
+    for _ in range(TUNING.lag_rounds):
+        point = problem.solve(point, TUNING.iterations // 3, len(device.time_ns)).point
+        point, posterior, _ = fit_noise(problem, point, levels, TUNING.noise_rounds, tolerance)
+        if not names or (before and not fine):
+            break
+        (lags, lag_stds), old = _better_lags(device, problem, point), problem.given
+        problem.given = old | lags
+        if max(abs(lags[name] - old[name]) for name in names) < TUNING.notable_lag / (2 if fine else 1):
+            break
 
-    (trajectory,), model = point.tracks, changed(problem.given | problem.values(point))
+    (trajectory,), model = point.tracks, changed(problem.given)
     solved = replaced(first, pose=trajectory.pose[0, 0], extras=trajectory.extras[0, 0])
     solved = replaced(solved, covariance=posterior.chains[0].first_covariance()[0])
     if not (trajectory.pose.isfinite().all() and solved.joint_covariance.isfinite().all()):
@@ -172,7 +186,6 @@ def fit_model(
         )
     if settings.initial_pose is None:
         start = replace(start, pose=pose_of(solved).cpu()[None])
-    lag_stds = dict(zip(device.streams, (TUNING.lag_std * posterior.root.norm(dim=-1)).tolist(), strict=True))
     return Fit(device, model, start, trajectory, solved, lag_stds)
 
 

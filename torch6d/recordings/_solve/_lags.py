@@ -23,24 +23,25 @@ def shifted(streams: Streams, lags: dict[str, float]) -> Streams:
 
 
 def large_lags(fit: Fit, margin: float) -> dict[str, float]:
-    """The lags (s) that lie beyond their prior. A stream that fits poorly is tried on a grid of them, by filters."""
+    """The lags (s) that lie beyond their prior. A stream that fits poorly is tried on a grid of them, by filters.
+
+    ``margin`` is the log-likelihood of the whole fit that counts as evidence.
+    """
     device, model, starts = fit.device, fit.model, fit.start
-    if isinstance(device, RadioDevice) and device.has_few_anchors:  # then any lag can pass for a turn about them
+    if isinstance(device, RadioDevice) and device.has_few_anchors:  # any lag can pass for a turn about them
         return {}
-    if (
-        device.settings.initial_pose is None and not device.sees_orientation
-    ):  # a lag may have turned the heading
-        starts = replace(Starts.with_headings(starts.pose[:, :3], starts.std[:, :3], device.steps.up)[::2])
+    if device.settings.initial_pose is None and not device.sees_orientation:  # the lag may have turned it
+        starts = Starts.with_headings(starts.pose[:, :3], starts.std[:, :3], device.steps.up)[::2]
     (spacing, count), found = TUNING.lag_grid, {}
     for name in device.streams:
         lag, usual = getattr(model, f"{name}_lag"), {level: getattr(_USUAL, level) for level in _LEVELS[name]}
         if any(getattr(model, level) > TUNING.poor_stream * std for level, std in usual.items()):
-            tighter = model.changed(
-                {level: math.sqrt(getattr(model, level) * std) for level, std in usual.items()}
-            )
+            tighter = model.changed({k: math.sqrt(getattr(model, k) * std) for k, std in usual.items()})
+            part = device.at(device.time_ns <= device.time_ns[0] + TUNING.lag_window * 1e9)
             lags = [lag, *[spacing * index for index in range(-count, count + 1)]]
-            scores = device.scores([tighter.changed({f"{name}_lag": each}) for each in lags], starts).amax(0)
-            lag = lags[int(scores.argmax())] if scores.max() > scores[0] + margin else lag
+            scores = part.scores([tighter.changed({f"{name}_lag": each}) for each in lags], starts).amax(0)
+            least = max(TUNING.state_cost, margin * len(part.time_ns) / len(device.time_ns))
+            lag = lags[int(scores.argmax())] if scores.max() > scores[0] + least else lag
         if abs(lag) > TUNING.lag_std:
             found[name] = lag
     return found

@@ -48,10 +48,6 @@ def fit_poses(device: PoseDevice, trajectory: Trajectory, wait: float) -> Fit:
     )
     if settings.first_pose is not None:
         start = Starts.given(settings.first_pose, settings, wait)
-    if len(poses) > TUNING.fitted_samples:
-        part = Trajectory(
-            trajectory.time_ns[: TUNING.fitted_samples], trajectory.pose[: TUNING.fitted_samples]
-        )
-        device = PoseDevice(part, device.streams, settings)
+    device = device.at(slice(TUNING.fitted_samples))
     fit = with_best_motion(coarse_fit(device, model, start, held := settings.given_stds), held)
     return fit_model(device, fit.model, fit.start, fit, held, fine=True)
