@@ -1,8 +1,10 @@
 """``python -m benchmarks.solver``: ``Tracker.solve`` beside GTSAM's optimum, and on a track ten times as long."""
 
+import subprocess
 import sys
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import click
@@ -52,7 +54,9 @@ class Ranging(NamedTuple):
         prior = t6.Belief(self.start, torch.tensor(PRIOR_STD, dtype=torch.float64).square().diag())
         return tracker, (prior, paths, self.increments)
 
-    def graph(self, track: int, guess: Any) -> tuple[gtsam.NonlinearFactorGraph, gtsam.Values]:
+    def graph(
+        self, track: int, guess: Any, anchor_stds: Sequence[float] = (1e-6,) * 4
+    ) -> tuple[gtsam.NonlinearFactorGraph, gtsam.Values]:
         """GTSAM's, from first values ``pypose.SE3`` ``[step]``. Its twists have the rotation first."""
         first, step = (gtsam.noiseModel.Diagonal.Sigmas(np.roll(std, 3)) for std in (PRIOR_STD, ODOMETRY_STD))
         graph, values, by_range = (
@@ -64,7 +68,9 @@ class Ranging(NamedTuple):
         graph.addPriorPose3(0, start, first)
         for k, anchor in enumerate(ANCHORS):
             values.insertPoint3(gtsam.symbol("a", k), anchor)
-            graph.addPriorPoint3(gtsam.symbol("a", k), anchor, gtsam.noiseModel.Isotropic.Sigma(3, 1e-6))
+            graph.addPriorPoint3(
+                gtsam.symbol("a", k), anchor, gtsam.noiseModel.Isotropic.Sigma(3, anchor_stds[k])
+            )
         rows = zip(
             self.increments[track].matrix().numpy(),
             self.ranges[track].tolist(),
@@ -101,27 +107,63 @@ def _best(work: Callable[[], Any], repeats: int = 5) -> float:
     return min(times)
 
 
+def _long(steps: int) -> None:
+    """Print the time of a solve on one track, and the memory (bytes) that it adds at its peak."""
+    tracker, given = Ranging.drawn(1, 100).ours()
+    tracker.solve(*given)
+    tracker, given = Ranging.drawn(1, steps).ours()
+    Path("/proc/self/clear_refs").write_text("5")  # forget the peak so far
+    before = _peak_memory()
+    click.echo(f"{_best(lambda: tracker.solve(*given), 3)} {_peak_memory() - before}")
+
+
+def _peak_memory() -> int:
+    return 1024 * int(Path("/proc/self/status").read_text().partition("VmHWM:")[2].split()[0])
+
+
+def _with_marginals(graph: gtsam.NonlinearFactorGraph, values: gtsam.Values, steps: int) -> None:
+    marginals = gtsam.Marginals(graph, optimum(graph, values))
+    for step in range(steps):
+        marginals.marginalCovariance(step + 1)
+
+
 @click.command()
 @click.option("--steps", type=int, hidden=True, help="Only solve one track of this length.")
 def main(steps: int | None) -> None:
     if steps is not None:
-        tracker, given = Ranging.drawn(1, steps).ours()
-        print(_best(lambda: tracker.solve(*given), 3), file=sys.stderr)
-        return
+        return _long(steps)
     problem = Ranging.drawn(64, 300)
     tracker, given = problem.ours()
     filtered, solved = tracker(*given), tracker.solve(*given)
-    graphs = [problem.graph(track, filtered.pose[track]) for track in range(64)]
-    best = torch.stack([positions(optimum(*each, 1e-10)) for each in graphs])
+
+    def graphs() -> list[tuple[gtsam.NonlinearFactorGraph, gtsam.Values]]:
+        return [problem.graph(track, filtered.pose[track]) for track in range(64)]
+
+    built = graphs()
+    best = torch.stack([positions(optimum(*each, 1e-10)) for each in built])
     for name, track in (("smoother", tracker.smooth(filtered, problem.increments)), ("solve", solved)):
-        click.echo(
-            f"{name}: {1e3 * (track.position - best).square().sum(-1).mean().sqrt():.3g} mm from GTSAM's optimum"
-        )
-    ours, theirs = _best(lambda: tracker.solve(*given)), _best(lambda: [optimum(*each) for each in graphs], 2)
+        distance = (track.position - best).square().sum(-1).mean().sqrt()
+        click.echo(f"{name}: {1e3 * distance:.3g} mm from GTSAM's optimum")
+    ours = _best(lambda: tracker.solve(*given))
     click.echo(
-        f"solve: {ours:.3f} s in at most {int(solved.iterations.max())} iterations, with the filter and the covariances"
+        f"solve, with its filter and covariances: {ours:.3f} s, {int(solved.iterations.max())} iterations"
     )
-    click.echo(f"GTSAM: {theirs:.2f} s, {theirs / ours:.1f} times as long, for its optimiser alone")
+    for name, work in (
+        ("its optimiser alone, from our filter's track", lambda: [optimum(*each) for each in built]),
+        ("with building its graphs", lambda: [optimum(*each) for each in graphs()]),
+        ("with its marginal covariances too", lambda: [_with_marginals(*each, 300) for each in graphs()]),
+    ):
+        theirs = _best(work, 2)
+        click.echo(f"GTSAM, {name}: {theirs:.2f} s, {theirs / ours:.1f} times as long")
+    command = [sys.executable, "-m", "benchmarks.solver", "--steps"]
+    short, long = (
+        np.array(subprocess.check_output([*command, n]).split(), float) for n in ("10000", "100000")
+    )
+    by_time, by_memory = long / short
+    click.echo(f"100,000 steps: {long[0]:.2f} s and {long[1] / 1e6:.0f} MB")
+    return click.echo(
+        f"that is {by_time:.1f} times the time of 10,000 steps, and {by_memory:.1f} times the memory"
+    )
 
 
 if __name__ == "__main__":

@@ -113,6 +113,7 @@ def test_imports_go_one_way():
         "estimation",
         "filters",
         "io",
+        "_evaluation",
         "simulation",
         "recordings",
         "calibration",
@@ -203,6 +204,18 @@ def test_pickled_scenario_and_study_of_release_242b850():
     fresh = t6.simulation.run_study(scenario, 3)
     close((study + fresh).estimators["fusion"].over_time(), fresh.estimators["fusion"].over_time(), 1e-6)
     assert math.isnan(study.estimators["fusion"].horizontal_percentile_m(90))
+
+
+def test_pickled_results_and_site_of_release_242b850(tmp_path):
+    saved = torch.load(STORED / "recordings-242b850.pt", weights_only=False)
+    tracked, site = saved["tracked"], saved["site"]
+    same_numbers(tracked.errors, saved["errors"])
+    assert tracked.verdict.status == "good" and tracked.track.position.isfinite().all()
+    assert saved["channel"].track.position.isfinite().all()
+    assert isinstance(saved["conventions"], t6.recordings.Conventions)
+    assert site.groups["anchor poses"] == "kept" and site.anchor_stds is None
+    site.save(tmp_path)
+    close(t6.io.read_anchors(tmp_path / "anchors.csv").pose.translation(), saved["anchors"][:, :3], 1e-4)
 
 
 def test_pickled_track_version_1():

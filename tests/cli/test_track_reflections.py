@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from scipy.spatial.transform import Rotation
@@ -8,6 +10,7 @@ from examples.deployments import save_poses, write_drone
 from examples.walk import PILLARS, WALLS, write_walk
 from tests.support import WALK_OPTIONS, files, same_numbers, same_pose, shared, shifted
 from torch6d.io import read_trajectory
+from torch6d.recordings._tuning import TUNING
 
 GAPS = [(0, 8), (22, 8)]
 
@@ -122,7 +125,7 @@ def test_a_single_epoch(walk):
 
 
 def test_a_lost_track_gives_way_and_says_so(walk, tmp_path, monkeypatch):
-    monkeypatch.setattr("torch6d.recordings._reflections._LOST_EPOCHS", 0)
+    monkeypatch.setattr("torch6d.recordings._solve._reflections.TUNING", replace(TUNING, lost_epochs=0))
     found = walk(steps=12, gaps=[(0, 4)])
     assert "seems lost" in (tmp_path / "out/report.html").read_text()
     same_numbers(found, walk("--reflections", "ignore", steps=12, gaps=[(0, 4)]))

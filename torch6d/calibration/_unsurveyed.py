@@ -168,8 +168,8 @@ def survey_anchors(job: Job) -> Surveyed:
         raise ValueError(
             "without --anchors, a calibration needs ranges; time differences or angles will not do"
         )
-    if recording.values[..., 1:].isfinite().any() or recording.values.shape[2] > 1 or "imu" in job.streams:
-        notes.append("The anchors are found from odometry and each link's shortest range alone.")
+    if recording.values[..., 1:].isfinite().any() or "imu" in job.streams:
+        notes.append("The anchors are found from odometry and ranges alone.")
     streams = {"odometry": job.streams["odometry"]}
     recording = recording.at(covered(recording.time_ns, streams, notes))
     ranges = recording.values[:, :, :1].where(torch.arange(5) == 0, torch.nan)
@@ -203,7 +203,10 @@ def survey_anchors(job: Job) -> Surveyed:
     site.values["range_offset"][:], site.values["range_scale"][:] = survey.offset, extras[-1, -1]
     residuals = residuals_of(site.corrected(device.recording), pose, 0 * device.recording.anchor, {})
     correlated = correlated_errors(device.recording, residuals)[0]
-    is_open = torch.from_numpy(survey.apart) > 4 * stds.norm(dim=-1) + survey.model.range
+    is_open = (
+        torch.from_numpy(survey.apart)
+        > 4 * stds[:, : 3 - survey.model.level].norm(dim=-1) + survey.model.range
+    )
     # A bias that lasts moves its anchor by as much.
     stds = (
         stds.square() + correlated.std**2 + (torch.from_numpy(survey.apart) * is_open)[:, None] ** 2 / 4

@@ -229,7 +229,7 @@ class Tracker(Configurable):
         noise_levels: Mapping[str, float] | None = None,
         start: Belief | None = None,
         max_iterations: int = 50,
-        tolerance: float = 1e-6,
+        tolerance: float = 1e-2,
     ) -> Solution:
         """The most probable whole track, with marginal covariances, for the arguments of a call.
 
@@ -238,14 +238,15 @@ class Tracker(Configurable):
         move in a direction that nothing measures. docs/solving.md has examples.
 
         Args:
-            unknowns: parameters or buffers of the tracker to estimate too, by their names in ``named_parameters`` or
-                ``named_buffers``. Each gets a Gaussian prior about its present value, with these standard deviations;
+            unknowns: parameters, buffers or other tensors of the layers to estimate too, by dotted names as in
+                ``state_dict``. Each gets a Gaussian prior about its present value, with these standard deviations;
                 0 holds an entry. All tracks share them, and the tracker keeps its own values.
             noise_levels: likewise, standard deviations or factors on them, which are chosen by their evidence. Each
                 gets a log-normal prior about its present value, whose logarithm has this standard deviation.
             start: beliefs ``[..., T]`` to start from; by default the filter's.
             max_iterations: the most steps that are tried.
-            tolerance: the decrease of χ² below which a step is the last.
+            tolerance: the decrease of χ² below which a step is the last; 0.01 is a step of a tenth of a standard
+                deviation. With gradients it goes on as far as rounding allows.
         """
         if has_reflections(self.update):
             raise ValueError(

@@ -65,14 +65,19 @@ class Start(NamedTuple):
     rows: Tensor
 
 
+@batched(1, 1)
+def _error(reference: Tensor, pose: Tensor) -> tuple[Tensor, Tensor]:
+    twist = se3.local(reference, pose)
+    return twist, se3.right_jacobian_inverse(twist)
+
+
 def linearize_prior(prior: Belief, pose: Tensor, extras: Tensor) -> Start:
-    twist = se3.local(prior._pose, pose)
+    twist, slope = _error(prior._pose.double(), pose.double())
     error, root = (
-        join([twist, extras - prior._extras], -1, 1).double(),
+        join([twist, (extras - prior._extras).double()], -1, 1),
         cholesky(prior.joint_covariance.double()),
     )
-    slope = pad_identity(se3.right_jacobian_inverse(twist.double()), error.shape[-1])
-    return Start(whiten(root, error[..., None])[..., 0], whiten(root, slope))
+    return Start(whiten(root, error[..., None])[..., 0], whiten(root, pad_identity(slope, error.shape[-1])))
 
 
 def _weigh(sensor: Sensor, found: Residuals) -> tuple[Tensor, Tensor]:

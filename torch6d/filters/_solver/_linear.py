@@ -91,10 +91,12 @@ class Marginals(NamedTuple):
         """``[B, T + 1, N, sum]``, the deviations that these sums give."""
         mix, (_, steps, _, size) = self.mix[..., sums], self.swept.filtered.means.shape
         own = mix[:, None, -self.swept.factors.start.rows.shape[-1] :]
-        moving = (
-            torch.einsum("btcn,bcs->btns", self.swept.filtered.means, mix)
-            + self.smoothed.corrections[:, :, sums].mT
-        )
+        means = self.swept.filtered.means
+        if mix.shape[-1] == 1:  # one product for each track, with no copy
+            moving = (means.flatten(2) @ (mix[..., None] * eye(size, mix)).flatten(1, 2))[..., None]
+        else:
+            moving = torch.einsum("btcn,bcs->btns", means, mix)
+        moving = moving + self.smoothed.corrections[:, :, sums].mT
         moving = torch.cat([own[:, :, -size:], moving], 1)
         return torch.cat([moving, own[:, :, :-size].expand(-1, steps + 1, -1, -1)], 2)
 

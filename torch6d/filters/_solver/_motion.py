@@ -17,6 +17,7 @@ from torch6d.filters._core._kernel import KernelCore
 from torch6d.filters._core._step import Field, Step
 from torch6d.filters._core._user import UserModel
 from torch6d.filters._inputs import Inputs
+from torch6d.filters._motion import WorldVelocity
 from torch6d.filters._sensors._unknown_clock import is_unknown
 from torch6d.lie import _se3 as se3
 
@@ -38,17 +39,24 @@ def _about(
     pose: Tensor,
     means: Tensor,
     active: Tensor,
+    in_body: Tensor,
     predicted: Tensor,
     extras: Tensor,
     jacobian: Tensor,
     noise: Tensor,
 ) -> Dynamics:
-    """From errors about the prediction to those about the trajectory, exactly, so that symmetries stay."""
+    """From errors about the prediction to those about the trajectory, exactly, so that symmetries stay.
+
+    A translation's noise turns with the body if it is ``in_body``. Noise in the world says nothing of the rotation.
+    """
     twist, size = se3.local(predicted, pose), jacobian.shape[-1]
-    jacobian = pad_identity(se3.adjoint(se3.between(pose, predicted)), size) @ jacobian
+    back, lever = se3.between(pose, predicted), in_body[..., None]
+    back = se3.assemble(back[..., :3] * lever, back[..., 3:])
+    jacobian = pad_identity(se3.adjoint(back), size) @ jacobian
     is_new = is_unknown(diagonal(noise))
     noise = torch.where(outer(~is_new, ~is_new), noise, _WIDE_VARIANCE * is_new[..., None] * eye(size, noise))
-    noise = sandwich(pad_identity(se3.right_jacobian(twist), size), noise)
+    slope = se3.right_jacobian(join([twist[..., :3] * lever, twist[..., 3:]], -1, 1))
+    noise = sandwich(pad_identity(slope, size), noise)
     moves = pad_right(active, 2)
     return Dynamics(
         torch.where(moves, torch.where(is_new[..., None], 0.0, jacobian), eye(size, noise)),
@@ -125,6 +133,7 @@ def _describe(p: Program, steps: Any, size: int, memories: Sequence[str]) -> Non
         p.read("next pose", p.new(7)),
         p.read("next extras", p.new(size - 6)) if size > 6 else none,
         p.read("active", p.new(dtype=torch.bool)),
+        p.read("in body", p.new()),
         belief.pose,
         belief.mean.block(6, (size - 6,)) if size > 6 else none,
         cross.block(0, (size, size)),
@@ -143,7 +152,9 @@ def linearize_motion(
     """For the beliefs ``[..., T]`` at both ends of each step. Without the layers' ``steps``, in PyTorch."""
     like = before.joint_covariance
     active = like.new_ones((), dtype=torch.bool) if inputs.active is None else inputs.active
+    in_body = like.new_tensor(not any(isinstance(layer, WorldVelocity) for layer in layers))
     own = {
+        "in body": Field(in_body, 0, False),
         "next pose": Field(after._pose, 1),
         "next extras": Field(after._extras, 1),
         "active": Field(active, 0),
@@ -155,4 +166,6 @@ def linearize_motion(
         layers, before._with(before._pose, shown), inputs.increments, inputs.dt, list(inputs.process_std)
     )
     noise = predicted.joint_covariance - sandwich(jacobian, shown)
-    return _about(after._pose, after._extras, active, predicted._pose, predicted._extras, jacobian, noise)
+    return _about(
+        after._pose, after._extras, active, in_body, predicted._pose, predicted._extras, jacobian, noise
+    )

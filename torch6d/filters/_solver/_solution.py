@@ -74,17 +74,22 @@ class Solution(Track):
 
 
 def _tensors(tracker: nn.Module) -> dict[str, Tensor]:
-    return dict(
-        [*tracker.named_parameters(remove_duplicate=False), *tracker.named_buffers(remove_duplicate=False)]
-    )
+    """Parameters, buffers, and tensors that are plain attributes."""
+    return {
+        f"{path}.{name}".lstrip("."): value
+        for path, module in tracker.named_modules(remove_duplicate=False)
+        for name, value in (module._parameters | module._buffers | vars(module)).items()
+        if isinstance(value, Tensor) and not name.startswith("_")
+    }
 
 
 def _replaced(module: nn.Module, path: str, value: Tensor) -> nn.Module:
-    """A copy that shares all but this parameter or buffer."""
+    """A copy that shares all but this tensor."""
     (head, _, rest), made = path.partition("."), copy(module)
     if rest:
         made._modules = {**module._modules, head: _replaced(getattr(module, head), rest, value)}
     else:
+        vars(made).pop(head, None)
         made._parameters = {name: each for name, each in module._parameters.items() if name != head}
         made._buffers = {**module._buffers, head: value}
     return made
@@ -93,9 +98,7 @@ def _replaced(module: nn.Module, path: str, value: Tensor) -> nn.Module:
 def _look_up(tracker: nn.Module, argument: str, name: str) -> Tensor:
     known = {key: value for key, value in _tensors(tracker).items() if value.is_floating_point()}
     if name not in known:
-        raise ValueError(
-            f"{argument} names {name!r}; the tracker's parameters and buffers are {', '.join(known)}"
-        )
+        raise ValueError(f"{argument} names {name!r}; the tracker's tensors are {', '.join(known)}")
     if type(known[name]) not in (Tensor, nn.Parameter):
         raise TypeError(f"{argument} names the poses {name!r}; name the offset beside them")
     return known[name]
@@ -187,9 +190,10 @@ def solve(
         point = problem.solve(point, max_iterations, 1.0).point
         point, _, settled = fit_noise(problem, point, levels, _NOISE_ROUNDS, _NOISE_TOLERANCE)
     found = problem.solve(point, max_iterations, aim)
-    problem = Problem(build, constants, problem.given)  # the last one's chains have no gradients
-    point = with_gradients(problem, found.point) if differentiates else found.point
-    fit = problem.fit(point)
+    point, fit = found.point, found.fit
+    if differentiates:
+        problem = Problem(build, constants, problem.given)  # the last one's chains have no gradients
+        fit = problem.fit(point := with_gradients(problem, point))
     posterior = problem.posterior(point, fit)
     with torch.no_grad():
         left = problem.follow(point, posterior)[1]
@@ -204,7 +208,7 @@ def solve(
     )
     solution = object.__new__(Solution)
     vars(solution).update(vars(Track._of(beliefs, filtered.diagnostics)))
-    is_near = left < max(_LARGEST_UNDAMPED, 100 * tolerance)
+    is_near = left < max(_LARGEST_UNDAMPED, 10 * tolerance)
     solution.converged = shaped(((found.status == Status.CONVERGED) & is_near | (left < tolerance)) & settled)
     solution.iterations, solution.cost = shaped(found.iterations), shaped(fit.cost).to(track.pose)
     solution.unmeasured, solution.noise_levels = shaped(marginals.unmeasured()), problem.given
