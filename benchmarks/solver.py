@@ -45,7 +45,7 @@ class Ranging(NamedTuple):
 
     def ours(self) -> tuple[t6.Tracker, tuple[Any, ...]]:
         tracker = t6.Tracker(
-            t6.Odometry(ODOMETRY_STD), t6.ChannelUpdate(t6.lie.pose_from_euler(ANCHORS), gate=None)
+            t6.Odometry(ODOMETRY_STD), t6.ChannelUpdate(t6.lie.pose_from_euler(ANCHORS.tolist()), gate=None)
         )
         heard = torch.arange(self.ranges.shape[1])[:, None] % 4
         paths = t6.ChannelMeasurement.from_angles(
@@ -59,11 +59,8 @@ class Ranging(NamedTuple):
     ) -> tuple[gtsam.NonlinearFactorGraph, gtsam.Values]:
         """GTSAM's, from first values ``pypose.SE3`` ``[step]``. Its twists have the rotation first."""
         first, step = (gtsam.noiseModel.Diagonal.Sigmas(np.roll(std, 3)) for std in (PRIOR_STD, ODOMETRY_STD))
-        graph, values, by_range = (
-            gtsam.NonlinearFactorGraph(),
-            gtsam.Values(),
-            gtsam.noiseModel.Isotropic.Sigma(1, RANGE_STD),
-        )
+        graph, values = gtsam.NonlinearFactorGraph(), gtsam.Values()
+        by_range = gtsam.noiseModel.Isotropic.Sigma(1, RANGE_STD)
         values.insert(0, start := gtsam.Pose3(self.start[track].matrix().numpy()))
         graph.addPriorPose3(0, start, first)
         for k, anchor in enumerate(ANCHORS):
@@ -121,10 +118,9 @@ def _peak_memory() -> int:
     return 1024 * int(Path("/proc/self/status").read_text().partition("VmHWM:")[2].split()[0])
 
 
-def _with_marginals(graph: gtsam.NonlinearFactorGraph, values: gtsam.Values, steps: int) -> None:
+def _with_marginals(graph: gtsam.NonlinearFactorGraph, values: gtsam.Values, steps: int) -> list[Any]:
     marginals = gtsam.Marginals(graph, optimum(graph, values))
-    for step in range(steps):
-        marginals.marginalCovariance(step + 1)
+    return [marginals.marginalCovariance(step + 1) for step in range(steps)]
 
 
 @click.command()

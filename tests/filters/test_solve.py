@@ -87,11 +87,8 @@ def test_where_all_is_linear_it_is_the_smoother(backend):
     unturned = t6.Belief(prior.pose, torch.diag(tensor([1] * 3 + [1e-12] * 3)))
     smoothed = tracker.smooth(tracker(unturned, fixes, dt=dt), dt=dt)
     close(solved.position, smoothed.position, 1e-7)
-    close(
-        solved.joint_covariance,
-        smoothed.joint_covariance + torch.diag(tensor([0] * 3 + [1] * 3 + [0] * 3)),
-        1e-7,
-    )
+    with pytest.warns(RuntimeWarning, match="nothing measures"):
+        close(tracker.solve(unturned, fixes, dt=dt).joint_covariance, smoothed.joint_covariance, 1e-7)
 
 
 class WholeLayer(torch.nn.Module):
@@ -109,10 +106,8 @@ def test_a_user_s_range_sensor_gives_the_channel_s_optimum(kind, backend):
     tracker, given = problem.ours()
     update = t6.SensorUpdate(beacon) if kind == "model" else WholeLayer()
     ours = t6.Tracker(tracker.predict, update, backend if kind == "model" else "reference")
-    found, expected = (
-        ours.solve(given[0], beacons(problem), given[2], tolerance=1e-6),
-        tracker.solve(*given, tolerance=1e-6),
-    )
+    found = ours.solve(given[0], beacons(problem), given[2], tolerance=1e-6)
+    expected = tracker.solve(*given, tolerance=1e-6)
     same_pose(found.pose, expected.pose, 1e-3)
     close(found.covariance, expected.covariance, 1e-3)
 
@@ -143,10 +138,8 @@ def test_the_covariances_are_consistent(motion):
 def test_a_robust_loss_keeps_outliers_out(options):
     problem = Ranging.drawn(4, 80)
     tracker, given = problem.ours()
-    clean, spoilt = (
-        tracker.solve(*given),
-        problem._replace(ranges=problem.ranges + 5 * (torch.arange(80) % 13 == 12)),
-    )
+    clean = tracker.solve(*given)
+    spoilt = problem._replace(ranges=problem.ranges + 5 * (torch.arange(80) % 13 == 12))
 
     def error(**options):
         found = t6.Tracker(tracker.predict, t6.SensorUpdate(beacon, **options))

@@ -28,10 +28,8 @@ class _Launch(torch.autograd.Function):
     def backward(ctx: Any, *seeds: Tensor | None) -> Any:
         (kernel, names, launch), (saved, *tensors) = ctx.call, ctx.saved_tensors
         wanted = [name for name, needed in zip(names, ctx.needs_input_grad[3:], strict=True) if needed]
-        inputs, by_output = (
-            dict(zip(names, tensors, strict=True)),
-            dict(zip(kernel.program.outputs, seeds, strict=True)),
-        )
+        inputs = dict(zip(names, tensors, strict=True))
+        by_output = dict(zip(kernel.program.outputs, seeds, strict=True))
         found = kernel.backward(inputs, *launch, saved, by_output, wanted)
         return None, None, None, *map(found.get, names)
 

@@ -130,7 +130,7 @@ def _limits(found: Calibrated, samples: Sequence[Sample], fixed: Sequence[int]) 
     notes, names, moved = [], found.trained.anchors.names, found.groups[GEOMETRY] == "kept"
     if not samples[0].truth:
         notes.append(
-            "Without --truth the recordings cannot show bias by bearing, the ranges' scale, or a move of all anchors alike."
+            "Without --truth nothing shows bias by bearing, the ranges' scale, or a move of all anchors alike."
         )
         if moved and set(found.held) - set(fixed):
             kept = listed([names[index] for index in found.held])
@@ -139,12 +139,12 @@ def _limits(found: Calibrated, samples: Sequence[Sample], fixed: Sequence[int]) 
             )
         elif moved and len(fixed) < 3:
             notes.append(
-                "No three anchors agree as listed, so the frame is the one that moves them least; --fixed-anchor sets it."
+                "No three anchors agree as listed, so the frame moves them least; --fixed-anchor sets it."
             )
     if hides_heights(samples):
         notes.append(
-            "The device keeps one height, and nothing measures elevation. That cannot show the anchors' heights, so they "
-            "stay as listed, and may be wrong."
+            "The device keeps one height, and nothing measures elevation. That cannot show the anchors' heights, "
+            "so they stay as listed, and may be wrong."
         )
     shifts, turns = (found.final.stds(name) for name in GROUPS[GEOMETRY])
     for what, stds, least, unit in (
@@ -155,7 +155,7 @@ def _limits(found: Calibrated, samples: Sequence[Sample], fixed: Sequence[int]) 
             if weak := [names[index] for index in (column > least).nonzero()[:, 0].tolist()]:
                 words = f"their {what} {axis if unit == ' m' else axis[0]}"
                 notes.append(
-                    f"Of the anchors {listed(weak)} the recordings hardly show {words}: only to {column.max():.2g}{unit}."
+                    f"Of the anchors {listed(weak)} the data hardly shows {words}: only to {column.max():.2g}{unit}."
                 )
     if "kept" not in found.groups.values():
         notes.append(
@@ -211,7 +211,7 @@ def calibrate_files(
     paths, is_listed = _each("file", files), anchors or options.get("scenario")
     if not paths or not (is_listed or odometry):
         raise ValueError(
-            "a calibration needs a paths file with --anchors FILE or --odometry FILE, or channel data and --scenario FILE"
+            "a calibration needs a paths file with --anchors or --odometry, or channel data with --scenario"
         )
     if options.get("checkpoint"):
         raise ValueError("a calibration starts from the listed anchors; leave out --checkpoint")
@@ -236,10 +236,8 @@ def calibrate_files(
         raise ValueError(
             f"--fixed-anchor names {listed(unknown)}; the anchors are {listed(first.anchors.names)}"
         )
-    fixed, site = (
-        [first.anchors.names.index(name) for name in fixed_anchors],
-        Site.as_listed(first.anchors, first.panels),
-    )
+    fixed = [first.anchors.names.index(name) for name in fixed_anchors]
+    site = Site.as_listed(first.anchors, first.panels)
     samples = [sample for job in jobs for sample in samples_of(job, given[0][0])]
     parts = (
         [Part(each, slice(each.split), site) for each in samples],

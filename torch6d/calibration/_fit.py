@@ -36,10 +36,8 @@ class Solved(NamedTuple):
 
     def without(self, dropped: Tensor) -> Tensor:
         """The change that makes these entries zero, and the others as probable as they can then be."""
-        change, normal = (
-            -self.mean * dropped,
-            (self.information[1:, 1:] + self.spread.pow(-2).diag())[~dropped],
-        )
+        change = -self.mean * dropped
+        normal = (self.information[1:, 1:] + self.spread.pow(-2).diag())[~dropped]
         slope = self.information[1:, 0] + self.mean / self.spread**2
         change[~dropped] = torch.linalg.solve(normal[:, ~dropped], -slope[~dropped] - normal @ change)
         return change
@@ -59,7 +57,7 @@ def _problem(parts: Sequence[Part], site: Site, spread: dict[str, Tensor]) -> tu
 
 
 def solve(parts: Sequence[Part], site: Site, spread: dict[str, Tensor], *, moves: bool = True) -> Solved:
-    """For the unknowns that have a ``spread``, from their values in ``site``; unless it ``moves``, only for the track."""
+    """For the unknowns that have a ``spread``, from those in ``site``; unless it ``moves``, for the track alone."""
     site = replace(site, values={name: value * (spread[name] > 0) for name, value in site.values.items()})
     for _ in range(3):  # the noise and the outliers change with the fit
         problem, point, worth = _problem(

@@ -38,7 +38,7 @@ class Part:
 
     def __init__(self, sample: Sample, epochs: slice, site: Site) -> None:
         whole, self.sample, self.model = sample.device, sample, sample.model
-        self.device = device = fitted_part(whole.on(sample.recording.at(epochs)))
+        self.device = device = fitted_part(whole.at(epochs), TUNING.fitted_links)
         self.recording = device.recording.with_values(device.recording.values, range_rates=False)
         kept, steps = torch.searchsorted(whole.time_ns, device.time_ns), device.steps
         self.settings = replace(whole.settings, height=None, planar=None) if sample.truth else whole.settings
@@ -73,20 +73,16 @@ class Part:
         self.adopt(site, Trajectory(sample.pose[at][None].to(steps.dt), extras[None].to(steps.dt)))
 
     def chain(self, site: Site) -> Chain:
-        recording, streams = (
-            site.corrected(self.recording, self.bearings),
-            site.corrected_streams(self.device.streams),
-        )
+        recording = site.corrected(self.recording, self.bearings)
+        streams = site.corrected_streams(self.device.streams)
         device = _Surveyed(recording, streams, self.settings, self.device.summary)
         device.truth, gate = self.truth, self.settings.gate if device.has_candidates else None
         return device.chain(self.model, self.prior, loss="cauchy", gate=gate)
 
     def _residuals(self, site: Site, pose: Tensor, states: dict[str, Tensor]) -> Tensor:
         """``[T, link, 5]``, of each link's nearest candidate."""
-        recording, scale = (
-            site.corrected(self.recording, self.bearings),
-            pose.new_tensor([self.model.range, *[self.model.angle] * 4]),
-        )
+        recording = site.corrected(self.recording, self.bearings)
+        scale = pose.new_tensor([self.model.range, *[self.model.angle] * 4])
         choices = [torch.full_like(recording.anchor, index) for index in range(recording.values.shape[2])]
         every = torch.stack([residuals_of(recording, pose, choice, states) for choice in choices])
         sizes = (every / scale).square().nanmean(-1).nan_to_num(torch.inf)
@@ -102,10 +98,10 @@ class Part:
         )
         # Among candidates many links are blocked, and only the nearer half says anything of the noise.
         share, quantile = (0.38, 0.5) if self.device.has_candidates else (0.8, 1.28)
-        sizes = [residuals[..., kind].abs().numpy() for kind in (RANGES, ANGLES)]
+        parts = [residuals[..., kind].abs().numpy() for kind in (RANGES, ANGLES)]
         sizes = [
             float(np.nanquantile(each, share)) / quantile if np.isfinite(each).any() else 0.0
-            for each in sizes
+            for each in parts
         ]
         stds = [max(size, own.white) for size, own in zip(sizes, summary.scatters.values(), strict=True)]
         is_near = ~(
@@ -122,7 +118,5 @@ class Part:
             for own in self.noise
             if own.std
         ]
-        self.worth, self.model = (
-            1 / (1 + max(repeats, default=0)),
-            self.model.changed(dict(zip(summary.scatters, stds, strict=True))),
-        )
+        self.worth = 1 / (1 + max(repeats, default=0))
+        self.model = self.model.changed(dict(zip(summary.scatters, stds, strict=True)))

@@ -51,10 +51,8 @@ class Sample:
 
 
 def _plain_model(prepared: Prepared, states: dict[str, Tensor], has_truth: bool) -> Hyperparameters:
-    device, model = (
-        prepared.device,
-        prepared.chosen.model.changed({"range_bias": 0.0, "angle_bias": 0.0, "imu_lag": 0.0}),
-    )
+    device = prepared.device
+    model = prepared.chosen.model.changed({"range_bias": 0.0, "angle_bias": 0.0, "imu_lag": 0.0})
     if has_truth or not device.streams:
         model = model.changed({"range_scale": 0.0})
     is_small = model.clock == "offset" and abs(states["clock"][-1, 0]) < TUNING.clock_offset
@@ -69,34 +67,27 @@ def _plain_model(prepared: Prepared, states: dict[str, Tensor], has_truth: bool)
 
 def samples_of(job: Job, files: Files) -> list[Sample]:
     assert isinstance(job.data, Recording)
+    settings = replace(job.settings, reflections="ignore", smooth=False, fitted_links=TUNING.sampled_links)
     found = []
     for name in job.data.devices:
-        prepared, truth = (
-            prepare(
-                job.data.of(name), replace(job.settings, reflections="ignore", smooth=False), job.streams
-            ),
-            job.truth,
-        )
+        prepared = prepare(job.data.of(name), settings, job.streams)
+        truth = job.truth
         device, time_ns, least = prepared.device, prepared.device.time_ns, 2 * TUNING.fewest
         if len(time_ns) < least:
             raise ValueError(
                 f"a calibration needs at least {least} epochs, since it holds some back; got {len(time_ns)}"
             )
         run = filtered(device, prepared.chosen.model, prepared.fit)
-        track, states = (
-            at_epochs(device, run.track),
-            {k: v[device.steps.is_epoch].cpu() for k, v in run.states.items()},
-        )
+        track = at_epochs(device, run.track)
+        states = {k: v[device.steps.is_epoch].cpu() for k, v in run.states.items()}
         pose, has_truth = pose_of(track).clone(), torch.zeros(len(time_ns), dtype=torch.bool)
         if truth is not None:
             truth = align_truth(
                 time_ns, track, truth, time_offset=files.truth_offset, frame=files.align_truth
             )
             match, columns = match_truth(time_ns, truth), slice(7 if truth.has_orientation else 3)
-            pose[match.epochs, columns], has_truth[match.epochs] = (
-                se3.normalize(match.truth)[:, columns],
-                True,
-            )
+            pose[match.epochs, columns] = se3.normalize(match.truth)[:, columns]
+            has_truth[match.epochs] = True
         found.append(
             sample := Sample(
                 prepared, _plain_model(prepared, states, bool(truth)), pose, states, has_truth, truth

@@ -40,10 +40,8 @@ def priors(site: Site, samples: Sequence[Sample], held: Collection[int]) -> dict
         for group in GROUPS.values()
         for name, std in group.items()
     }
-    summaries, streams = (
-        [each.device.summary for each in samples],
-        {k for each in samples for k in each.device.streams},
-    )
+    summaries = [each.device.summary for each in samples]
+    streams = {k for each in samples for k in each.device.streams}
     has_ranges, has_truth = any(each.ranges.size for each in summaries), all(each.truth for each in samples)
     has_departures, has_arrivals = (
         any(getattr(each, k) for each in summaries) for k in ("has_departures", "has_arrivals")

@@ -57,7 +57,7 @@ def _trilaterated(
     apart = [
         np.linalg.norm(each.x - best.x) for each in others if each.cost < 1.1 * best.cost + TUNING.state_cost
     ]
-    return np.append(best.x, places[:, 2].mean())[:3], max(apart, default=0.0)
+    return np.append(best.x, places[:, 2].mean())[:3], float(max(apart, default=0.0))
 
 
 class _Survey:
@@ -74,15 +74,12 @@ class _Survey:
             self.model, whole.settings
         )[0]
         self.trajectory = Trajectory(first[None], first.new_zeros(1, 1, 3))
-        self.anchors, self.offset, self.apart = (
-            first.new_zeros(self.count, 3),
-            first.new_zeros(()),
-            np.zeros(self.count),
-        )
+        self.anchors, self.offset = first.new_zeros(self.count, 3), first.new_zeros(())
+        self.apart = np.zeros(self.count)
 
     def extend(self, epochs: int) -> None:
         """To so many epochs by dead reckoning; the anchors are found anew, so that no early mirror image stays."""
-        self.device = device = self.whole.on(self.whole.recording.at(slice(epochs)))
+        self.device = device = self.whole.at(slice(epochs))
         (pose, extras), recording = (part[0].cpu() for part in self.trajectory), device.recording
         increments = strip(device.inputs(self.model)[1]).cpu()[len(pose) - 1 :]
         pose = torch.cat([pose, se3.accumulate(pose[-1], increments)[-len(increments) :]])
@@ -137,10 +134,8 @@ def _stds(problem: Problem, root: Tensor) -> Tensor:
 
 def _with_heights(survey: _Survey, problem: Problem, point: Point, stds: Tensor) -> tuple[Tensor, str]:
     """A level route cannot show the side that an anchor is on, and hardly shows a small rise."""
-    level, plane = (
-        (survey.anchors.clone(), survey.offset, survey.trajectory, survey.model),
-        survey.anchors[:, 2].clone(),
-    )
+    level = (survey.anchors.clone(), survey.offset, survey.trajectory, survey.model)
+    plane = survey.anchors[:, 2].clone()
     survey.anchors = survey.anchors + survey.anchors.new_tensor([0, 0, TUNING.usual_rise])
     raised, found, root = survey.solve(TUNING.anchor_rise)
     survey.adopt(raised, found)
@@ -151,7 +146,7 @@ def _with_heights(survey: _Survey, problem: Problem, point: Point, stds: Tensor)
         survey.anchors[:, 2] = plane + rise
         return (
             own,
-            "The route is level, so each anchor's mirror image below it fits as well. Their heights are taken as above.",
+            "The route is level, so the anchors' mirror image below it fits as well. They are taken as above.",
         )
     survey.anchors, survey.offset, survey.trajectory, survey.model = level
     stds = torch.cat([stds[:, :2], rise.hypot(own[:, 2]).clamp(max=TUNING.anchor_rise)[:, None]], -1)
@@ -182,7 +177,8 @@ def survey_anchors(job: Job) -> Surveyed:
         raise ValueError(
             f"the anchors {listed(rare)} have fewer than {TUNING.fewest} ranges each; leave their rows out"
         )
-    survey = _Survey(fitted_part(RadioDevice(recording, streams, job.settings, summarise(recording))))
+    whole = RadioDevice(recording, streams, job.settings, summarise(recording))
+    survey = _Survey(fitted_part(whole, TUNING.fitted_links))
     for share in (8, 4, 2, 1):
         if share == 1 or len(survey.whole.time_ns) // share >= TUNING.first_links:
             survey.extend(len(survey.whole.time_ns) // share)
@@ -194,10 +190,8 @@ def survey_anchors(job: Job) -> Surveyed:
         else (_stds(problem, root), "")
     )
 
-    device, (pose, extras) = (
-        survey.device,
-        (part[0, 1:][survey.device.steps.is_epoch].cpu() for part in survey.trajectory),
-    )
+    device = survey.device
+    pose, extras = (part[0, 1:][survey.device.steps.is_epoch].cpu() for part in survey.trajectory)
     anchors = replace(recording.anchors, pose=wrap(se3.assemble(survey.anchors, se3.identity(stds)[3:])))
     site = Site.as_listed(anchors, recording.panels)
     site.values["range_offset"][:], site.values["range_scale"][:] = survey.offset, extras[-1, -1]
@@ -213,14 +207,14 @@ def survey_anchors(job: Job) -> Surveyed:
     ).sqrt()
     notes += [
         "The anchors are in the odometry's frame, as it stands at the first epoch.",
-        f"The site's scale rests on the odometry, whose distances are taken as right to {TUNING.odometry_scale:.0%}. The "
+        f"The site's scale rests on the odometry, whose distances are trusted to {TUNING.odometry_scale:.0%}. The "
         f"ranges then read {float(extras[-1, -1]):+.1%} and {float(survey.offset):+.2f} m long.",
         *filter(None, [words]),
     ]
     if is_open.any():
         notes.append(
             f"For the anchors {listed([names[k] for k in is_open.nonzero()[:, 0]])} another place fits as well, as a "
-            "mirror image across a straight or flat route does. Their deviations cover both; a route with turns decides."
+            "mirror image across a straight or flat route does. Their deviations cover both; turns would decide."
         )
     noise = Noise(survey.model.range, correlated.std, correlated.time), Noise()
     return Surveyed(replace(site, noise=noise), stds, math.sqrt(residuals[..., 0].square().nanmean()), notes)

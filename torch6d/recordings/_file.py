@@ -164,11 +164,8 @@ def track_file(
         device: PyTorch's, to compute on.
     """
     job = read_job(*split_arguments(locals()))
-    results, match, is_planar = (
-        track_devices(job.data, job.settings, job.streams),
-        None,
-        bool(job.settings.planar),
-    )
+    results, match = track_devices(job.data, job.settings, job.streams), None
+    is_planar = bool(job.settings.planar)
     for result in results.values():
         result.notes[:0] = job.notes
         if job.truth:

@@ -12,6 +12,7 @@ from torch6d._checks import check_choice, check_positive, check_probability
 from torch6d.io._text import PathLike
 from torch6d.recordings._input._conventions import Conventions
 from torch6d.recordings._input._site import Site
+from torch6d.recordings._tuning import TUNING
 
 
 @dataclass(frozen=True)
@@ -43,7 +44,7 @@ def _check_numbers(name: str, values: Sequence[float] | None, count: int, *, pos
 
 @dataclass(frozen=True)
 class Settings:
-    """Whatever is None is found from the file. The last three come from a checkpoint."""
+    """Whatever is None is found from the file. The last four are no arguments of ``track_file``."""
 
     initial_pose: Sequence[float] | None = None
     initial_std: Sequence[float] = (0.5, 0.1)
@@ -63,6 +64,7 @@ class Settings:
     reflections: str = "auto"
     smooth: bool = False
     device: str = "cpu"
+    fitted_links: int = TUNING.fitted_links
     learned: Any = None  # a ``NoiseModel`` whose constant-velocity and clock noise hold
     calibration: Any = None  # its ``Calibration``
     site: Site | None = None

@@ -67,13 +67,11 @@ def prepare(whole: Recording, settings: Settings, streams: Streams) -> Prepared:
         recording = whole.at(covered(whole.time_ns, streams, notes)) if streams else whole
         if not recording.values.isfinite().any():
             raise ValueError("a track needs ranges or angles; range rates alone do not give a position")
-        read, wait = (
-            site.corrected(recording) if site else recording,
-            int(recording.time_ns[0] - whole.time_ns[0]) / 1e9,
-        )
+        read = site.corrected(recording) if site else recording
+        wait = int(recording.time_ns[0] - whole.time_ns[0]) / 1e9
         device = RadioDevice(read, streams, settings, summarise(read))
         if site and site.has_patterns:  # these need the bearings, and so a first track
-            fit = coarse_start(fitted_part(device), wait, settings.given_stds)[0]
+            fit = coarse_start(fitted_part(device, settings.fitted_links), wait, settings.given_stds)[0]
             for _ in range(2):
                 pose = pose_of(at_epochs(device, final.filtered(device, fit.model, fit).track))
                 device = device.on(site.corrected(recording, site.bearings(recording, pose)))
@@ -97,7 +95,8 @@ def track_prepared(prepared: Prepared, explains: bool = True) -> DeviceTrack:
     found = final.filtered(device, model, chosen.fit)
     if found.restarts:
         notes.append(f"Restarts from a snapshot, after the track was lost: {found.restarts}.")
-    track, states, smoothed, converged = found.track, found.states, None, True
+    track, states, converged = found.track, found.states, True
+    smoothed: Any = None
     if reflected := with_reflections(device, chosen, at_epochs(device, track), notes):
         model, states, track = reflected.model, state_means(reflected.track), reflected.filtered
         if settings.smooth:
@@ -140,10 +139,8 @@ def _track_poses(whole: Trajectory, settings: Settings, streams: Streams) -> Dev
         notes: list[str] = []
         kept = covered(whole.time_ns, streams, notes)
         trajectory = replace(whole, time_ns=whole.time_ns[kept], pose=whole.pose[kept])
-        device, wait = (
-            PoseDevice(trajectory, streams, settings),
-            int(trajectory.time_ns[0] - whole.time_ns[0]) / 1e9,
-        )
+        device = PoseDevice(trajectory, streams, settings)
+        wait = int(trajectory.time_ns[0] - whole.time_ns[0]) / 1e9
         return Prepared(device, fit_poses(device, trajectory, wait), None, {}, notes)
 
     prepared = _with_lags(streams, with_streams)

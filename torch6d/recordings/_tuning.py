@@ -78,6 +78,7 @@ class Tuning:
     least_speeds: tuple[float, float] = (0.5, 0.1)  # m/s and rad/s, the spreads at the start (prior)
     # at which another clock or motion is screened (cost)
     noise_factors: tuple[float, ...] = (1.3, 0.8, 0.4, 0.12)
+    motion_factors: tuple[float, ...] = (1, 3, 10)  # on the solved process noise, for a filter (data)
     least_left: float = 0.05  # of a noise's variance, that one change is trusted to leave (data)
     level_slope: float = 0.05  # odometry that climbs or tilts more is not level (prior)
     calibrated_height_std: float = 0.02  # m (prior)
@@ -100,6 +101,7 @@ class Tuning:
     unseen_errors: float = (
         4.0  # variance that a track takes up of a time-correlated error, ÷ what it leaves (data)
     )
+    lone_widening: float = 3.0  # of the ranges' noise, where too few anchors check a stream (data)
     widening_cost: float = 25.0  # a stream's bias must lie seven deviations off to widen its prior (data)
     poor_stream: float = 3.0  # times its prior's noise, from which a stream may be on another clock (data)
     # on a solved constant's variance, since the filter sees the data again (data)
@@ -159,6 +161,7 @@ class Tuning:
     # Calibration
     # of each recording's end; errors last, so epochs in between would be no test (data)
     held_share: float = 0.3
+    sampled_links: int = 3000  # that choose the model for its first track, and for its figures (cost)
     truth_std: float = 0.005  # m and rad (prior)
     outlier_sigmas: float = 5.0  # (statistics)
     clock_offset: float = 3.0  # m, from which an offset is a clock's and not the site's (prior)

@@ -16,7 +16,7 @@ class Residuals(NamedTuple):
 
 
 class Sensor(NamedTuple):
-    """``at(beliefs, choice)`` gives the ``Residuals`` at beliefs ``[..., T]``; with a ``choice``, of those candidates."""
+    """``at(beliefs, choice)`` gives ``Residuals`` at beliefs ``[..., T]``; with a ``choice``, of those candidates."""
 
     at: Callable[[Any, Tensor | None], Residuals]
     loss: str = "none"

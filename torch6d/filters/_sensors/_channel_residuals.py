@@ -25,7 +25,7 @@ def _candidates(parameters: Tensor, information: Tensor, valid: Tensor, kind: Te
 @batched(1, 1, 1, 1, 1, 1, 2, 1)
 def _whitened(
     pose: Tensor, anchor: Tensor, panel: Tensor, shifts: Tensor, *given: Tensor, offsets: Offsets
-) -> tuple[Tensor, Tensor]:
+) -> tuple[Tensor, ...]:
     """Values, and rows over the pose and the link's offsets."""
     parameters, kind, root, scale = given
     root = root / torch.where(eye(root.shape[-2], root)[0] > 0, scale[..., :1], scale[..., 1:])[..., None]
@@ -36,11 +36,8 @@ def _whitened(
 def channel_sensor(step: Step, belief: Belief, offsets: Offsets, loss: str, gate: float | None) -> Sensor:
     """Each link is a group. It takes the likeliest of its candidates inside the gate, as the filter does."""
     given = {name: field.value for name, field in step.fields.items()}
-    information, valid, scale = (
-        given["information"],
-        given["valid"],
-        given["noise_scale"][..., None, None, None, :],
-    )
+    information, valid = given["information"], given["valid"]
+    scale = given["noise_scale"][..., None, None, None, :]
     size = 7 if ((diagonal(information)[..., 1:] != 0).any(-1) & valid).any() else 1
     every = _candidates(given["parameters"], information[..., :size, :size], valid, given["kind"])
     root = every.root[..., : max(int(every.rank.max()), 1)]

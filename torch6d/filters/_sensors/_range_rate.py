@@ -28,7 +28,8 @@ def range_rate(state: State, anchor: Tensor, lever: Tensor, twist: Tensor) -> Te
     if "velocity" in state and "twist" not in state:
         velocity = state["velocity"]
     else:
-        linear, angular = (state["twist"] if "twist" in state else twist).split(3, -1)
+        has_own = "twist" in state
+        linear, angular = (state["twist"] if has_own else twist).split(3, -1)
         velocity = matvec(state.rotation, linear + cross(angular, lever))
     line = state.position + matvec(state.rotation, lever) - anchor
     rate = dot(line, velocity) * (dot(line, line) + COINCIDENT**2).rsqrt()

@@ -73,10 +73,8 @@ def _error(reference: Tensor, pose: Tensor) -> tuple[Tensor, Tensor]:
 
 def linearize_prior(prior: Belief, pose: Tensor, extras: Tensor) -> Start:
     twist, slope = _error(prior._pose.double(), pose.double())
-    error, root = (
-        join([twist, (extras - prior._extras).double()], -1, 1),
-        cholesky(prior.joint_covariance.double()),
-    )
+    error = join([twist, (extras - prior._extras).double()], -1, 1)
+    root = cholesky(prior.joint_covariance.double())
     return Start(whiten(root, error[..., None])[..., 0], whiten(root, pad_identity(slope, error.shape[-1])))
 
 

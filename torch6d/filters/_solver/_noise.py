@@ -67,7 +67,7 @@ def _shown(level: Level, doubled: Chain, track: Trajectory, own: Marginals) -> T
 
 
 def _best_step(shown: Tensor, expected: Tensor, offset: Tensor, spread: float) -> tuple[Tensor, Tensor]:
-    """The change of a level's logarithm, which lies ``offset`` from its prior's; and the log-posterior that it gains."""
+    """The change of a level's logarithm, which lies ``offset`` from its prior's; and the gain in log-posterior."""
     steps = torch.linspace(-_LARGEST_STEP, _LARGEST_STEP, 641, dtype=shown.dtype, device=shown.device)
     prior = ((offset + steps).square() - offset.square()) / (2 * spread**2)
     gains = -shown * (-2 * steps).expm1() / 2 - expected.clamp(min=0) * steps - prior
@@ -76,12 +76,7 @@ def _best_step(shown: Tensor, expected: Tensor, offset: Tensor, spread: float) -
 
 @torch.no_grad()
 def fit_noise(
-    problem: Problem,
-    point: Point,
-    levels: Mapping[str, Level],
-    rounds: int,
-    tolerance: float,
-    worth: float = 1.0,
+    problem: Problem, point: Point, levels: Mapping[str, Level], rounds: int, tolerance: float
 ) -> tuple[Point, Posterior, bool]:
     """Fit the levels among ``problem.given``, and follow them with the track.
 
@@ -89,7 +84,6 @@ def fit_noise(
 
     Args:
         tolerance: the gain in log-posterior below which a round is the last.
-        worth: of the data on the process noise, as a share of what independent errors would say.
     """
     entries = [(name, index) for name in levels for index in range(problem.given[name].numel())]
     momentum, last = dict.fromkeys(entries, 1.0), dict.fromkeys(entries, 0.0)
@@ -102,19 +96,15 @@ def fit_noise(
             level, doubled, now = levels[name], values[name].clone(), values[name].flatten()[index]
             doubled.view(-1)[index] *= math.sqrt(2)
             parts = zip(problem.build(values | {name: doubled}), point.tracks, posterior.chains, strict=True)
-            shown = torch.stack([_shown(level, *part) for part in parts]).sum(0) * (
-                1 if level.in_sensors else worth
-            )
+            shown = torch.stack([_shown(level, *part) for part in parts]).sum(0)
             offset = (now / level.median.expand_as(doubled).flatten()[index]).log()
             if not (now > 0 and shown.isfinite().all()):
                 continue
-            step, own = (float(each) for each in _best_step(*shown, offset, level.spread))
+            step, own = (float(each) for each in _best_step(shown[0], shown[1], offset, level.spread))
             goes_on = step * last[name, index] > 0 and abs(step) > abs(last[name, index]) / 4
             momentum[name, index] = min(2 * momentum[name, index], _MOST_MOMENTUM) if goes_on else 1.0
-            last[name, index], step = (
-                step,
-                max(-_LARGEST_STEP, min(step * momentum[name, index], _LARGEST_STEP)),
-            )
+            last[name, index] = step
+            step = max(-_LARGEST_STEP, min(step * momentum[name, index], _LARGEST_STEP))
             new[name].view(-1)[index] = (now * math.exp(step)).clamp(level.least, level.most)
             gain += own * momentum[name, index] * bool(new[name].view(-1)[index] != now)
         point, damping, progress = problem.improve(point, fit, posterior, damping)

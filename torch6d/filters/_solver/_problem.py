@@ -215,7 +215,7 @@ class Problem:
 
     def follow(self, point: Point, posterior: Posterior) -> tuple[Point, Tensor]:
         """The point after the posterior's step, and by how much that should lower the cost."""
-        tracks, costates, decreases = [], [], []
+        tracks, costates, decreases = list[Trajectory](), list[Tensor](), []
         for track, before, own in zip(point.tracks, point.costates, posterior.chains, strict=True):
             start, (_, noise, defect), measured = own.swept.factors
             step, after = own.step, own.smoothed.costates[:, :, 0]
@@ -258,10 +258,8 @@ class Problem:
     def _keep(
         self, state: Solution, point: Point, fit: _Fit, predicted: Tensor
     ) -> tuple[Tensor, Point, _Fit]:
-        better, is_small = (
-            self._fall(state.point, state.fit, point, fit.cost) > 0,
-            predicted < _SMALL_DECREASE,
-        )
+        better = self._fall(state.point, state.fit, point, fit.cost) > 0
+        is_small = predicted < _SMALL_DECREASE
         if (is_small & ~better & ~state.done).any():
             better = better | (is_small & (self._slope_at(point, fit) < 2 * predicted))
         better = better & ~state.done

@@ -38,7 +38,7 @@ class Estimate(NamedTuple):
 class Solution(Track):
     """What ``Tracker.solve`` returns: the most probable track, with each step's marginal covariance.
 
-    Its diagnostics are those of the filter that it started from. Indexing, ``to`` and ``detach`` give a plain ``Track``.
+    Its diagnostics are those of the filter's pass. Indexing, ``to`` and ``detach`` give a plain ``Track``.
 
     Attributes:
         converged: ``[...]``, whether each track reached its optimum.

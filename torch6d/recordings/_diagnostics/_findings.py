@@ -87,11 +87,10 @@ def _acceptance(seen: Observed) -> Iterator[Finding]:
     width = max(TUNING.fewest, 3 * seen.device.summary.links, len(flags) // 100)
     if len(flags) >= width and (means := flags.unfold(0, width, 1).mean(-1)).max() > TUNING.lost:
         time = seen.device.recording.dt.cumsum(0)[epoch[means.argmax()]]
-        yield Finding(
-            "lost",
-            f"The track seems lost {time:.1f} s after the start: nearly all links there speak against it.",
-            "doubtful",
+        message = (
+            f"The track seems lost {time:.1f} s after the start: nearly all links there speak against it."
         )
+        yield Finding("lost", message, "doubtful")
 
 
 def _errors(seen: Observed) -> Iterator[Finding]:
@@ -102,6 +101,8 @@ def _errors(seen: Observed) -> Iterator[Finding]:
         values = residuals.values[..., columns].where(residuals.used[..., None], torch.nan)
         if values.isnan().all():
             continue
+        if summary.links == 1 and seen.model.range_bias and not kind:  # the lone link's offset is no noise
+            values = values - values.nanmedian()
         correlated, limit = seen.correlated[kind], summary.healthy_errors[kind]
         size = max(float(values.abs().nanmedian()) / 0.6745, correlated.std)
         if size > limit or (kind and size > TUNING.wildest_angle_std):
@@ -148,43 +149,42 @@ def noise_findings(device: Device, model: Hyperparameters, track: Track) -> Iter
         "odometry": max(model.odometry_way, model.odometry_turn) > odometry,
     }
     for name in filter(are_wild.get, device.streams):
-        message = f"--{name} disagrees with the track far more than such a sensor does. Check its axes, its units and its clock."
+        message = (
+            f"--{name} disagrees with the track more than such a sensor can. Check its axes, units and clock."
+        )
         yield Finding("stream-disagrees", message, "doubtful")
 
 
 def solver_findings(model: Hyperparameters, lag_stds: dict[str, float], converged: bool) -> Iterator[Finding]:
     for name, std in lag_stds.items():
         if abs(lag := getattr(model, f"{name}_lag")) > max(TUNING.notable_lag, 3 * std):
+            amount = f"{abs(lag):.2f} s too {'late' if lag > 0 else 'early'}"
             message = (
-                f"The clock of --{name} has a lag: its stamps are {abs(lag):.2f} s too {'late' if lag > 0 else 'early'}. "
-                "That is estimated, and taken out."
+                f"The clock of --{name} has a lag: its stamps are {amount}. That is estimated, and taken out."
             )
             yield Finding("stream-lag", message)
     if not converged:
-        yield Finding(
-            "unconverged",
-            "The smoothed track has not converged, so it may not be the most probable one.",
-            "doubtful",
-        )
+        message = "The smoothed track has not converged, so it may not be the most probable one."
+        yield Finding("unconverged", message, "doubtful")
 
 
 def _offsets(seen: Observed) -> Iterator[Finding]:
     model, states = seen.model, seen.states
     if model.clock == "free" and not seen.device.recording.has_differences:
-        yield Finding(
-            "clock",
-            "The clock jumps, so it is taken as new at each epoch: only the ranges' differences count.",
-        )
+        message = "The clock jumps, so it is taken as new at each epoch: only the ranges' differences count."
+        yield Finding("clock", message)
     elif model.clock in ("offset", "drifting"):
         offset, drift = states["clock"][-1].tolist()
         drifting = f" at the end, which drifts by {drift:.3g} m/s" if model.clock == "drifting" else ""
-        yield Finding(
-            "clock",
-            f"The ranges share a clock offset of {offset:.3g} m{drifting}. It is estimated, and taken out.",
+        message = (
+            f"The ranges share a clock offset of {offset:.3g} m{drifting}. It is estimated, and taken out."
         )
+        yield Finding("clock", message)
     if model.range_scale:
         scale = float(states["range_scale"][-1])
-        message = f"The ranges read {abs(scale):.1%} {'long' if scale > 0 else 'short'}. That scale is estimated, and taken out."
+        message = (
+            f"The ranges read {abs(scale):.1%} {'long' if scale > 0 else 'short'}. That scale is taken out."
+        )
         is_wild = abs(scale) > TUNING.wildest_scale
         yield Finding(
             "range-scale",
@@ -214,22 +214,16 @@ def _conventions(seen: Observed) -> Iterator[Finding]:
         and angles.nan_to_num().abs().max() < math.radians(6.5)
         and summary.angles.white < math.radians(0.2)
     ):
-        yield Finding(
-            "angle-unit",
-            "No angle is beyond 2π degrees. If they are radians, name the columns _rad.",
-            "doubtful",
-        )
+        message = "No angle is beyond 2π degrees. If they are radians, name the columns _rad."
+        yield Finding("angle-unit", message, "doubtful")
     later = seen.track.position[len(seen.track) // 2 :]
     if (
         len(later) > 10
         and (speed := float((later[10:] - later[:-10]).norm(dim=-1).median() / (10 * recording.dt.median())))
         > TUNING.fastest
     ):
-        yield Finding(
-            "implausible-speed",
-            f"The device moves at {speed:.3g} m/s. Check the units of length and of time.",
-            "doubtful",
-        )
+        message = f"The device moves at {speed:.3g} m/s. Check the units of length and of time."
+        yield Finding("implausible-speed", message, "doubtful")
     if seen.is_upturned:
         message = (
             "The device seems upside down. If it is not, its azimuths have the other sense: give "
@@ -252,11 +246,8 @@ def _observability(seen: Observed) -> Iterator[Finding]:
         diagonal(sandwich(to_world, track.covariance[:, axes, axes]))[later].median(0).values
         for axes in (slice(3), slice(3, 6))
     )
-    horizontal, vertical, height = (
-        float(position[:2].sum().sqrt()),
-        float(position[2].sqrt()),
-        float(track.position[:, 2].median()),
-    )
+    horizontal, vertical = float(position[:2].sum().sqrt()), float(position[2].sqrt())
+    height = float(track.position[:, 2].median())
     if modes.horizontal:
         message = (
             f"Another track, {modes.horizontal:.2g} m away, fits about as well, and the covariances cover "
@@ -282,22 +273,15 @@ def _observability(seen: Observed) -> Iterator[Finding]:
         )
         yield Finding("height-mirrored", message)
     elif vertical > max(3 * horizontal, 0.3) and not device.summary.has_elevations:
-        yield Finding(
-            "height-unknown",
-            f"The height is all but unknown. It is taken as {height:.2f} ± {vertical:.2g} m; --height sets it.",
-        )
+        message = f"The height is all but unknown. It is taken as {height:.2f} ± {vertical:.2g} m; --height sets it."
+        yield Finding("height-unknown", message)
     if rotation.max() > 1:
         what = "The orientation is" if not device.summary.sees_orientation else "Part of the orientation is"
-        yield Finding(
-            "orientation-unknown",
-            f"{what} unknown: nothing in the file measures it, and the covariances say so.",
-        )
+        message = f"{what} unknown: nothing in the file measures it, and the covariances say so."
+        yield Finding("orientation-unknown", message)
     if (count := int(device.dof.sum())) < TUNING.fewest_values:
-        yield Finding(
-            "too-short",
-            f"The file holds {count} numbers, too few to find the noise or check the fit.",
-            "doubtful",
-        )
+        message = f"The file holds {count} numbers, too few to find the noise or check the fit."
+        yield Finding("too-short", message, "doubtful")
     if seen.redundancy <= 0 or device.summary.links == 1:
         message = (
             "No measurement is left over to check the others, so a wrong anchor, unit or convention "

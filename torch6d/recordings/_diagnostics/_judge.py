@@ -62,11 +62,8 @@ def judge_paths(
     explains: bool,
 ) -> list[Finding]:
     """``states`` and ``residuals`` are the filter's, at the epochs."""
-    recording, track, model = (
-        device.recording,
-        result.filtered,
-        reflected.model if reflected else chosen.model,
-    )
+    recording, track = device.recording, result.filtered
+    model = reflected.model if reflected else chosen.model
     redundancy = max(_redundancy(device, model), TUNING.reflected_redundancy if reflected else -torch.inf)
     left = (residuals.values - link_offsets(recording, states)).where(residuals.used[..., None], torch.nan)
     correlated = correlated_errors(recording, left, redundancy)
@@ -95,10 +92,8 @@ def judge_paths(
 
 
 def judge_poses(device: PoseDevice, model: Hyperparameters, track: Track) -> list[Finding]:
-    time, residuals = (
-        device.steps.seconds(device.time_ns).numpy(),
-        se3.local(pose_of(track), strip(device.pose).cpu()),
-    )
+    time = device.steps.seconds(device.time_ns).numpy()
+    residuals = se3.local(pose_of(track), strip(device.pose).cpu())
     found = correlated_part(time, np.zeros((len(time), 1), int), residuals[:, None, :3].numpy())
     findings = list(noise_findings(device, model, track))
     if found.std > 0 and found.correlation > 0.5:

@@ -115,7 +115,7 @@ def misplaced_anchor(chosen: Chosen) -> Cause | None:
         yaw = math.degrees(so3.to_euler(anchors[anchor, 3:])[0])
         parts.append(f"be turned by {math.degrees(move[3]):.0f}°, to a yaw_deg of about {yaw:.0f}")
     change = " and to ".join(parts)
-    words = f"Anchor {name} seems to {change}: the other anchors agree better with that. Survey it again, or leave it out."
+    words = f"Anchor {name} seems to {change}: the others agree better with that. Survey it again, or leave it out."
     if heard.sum() == 2:
         pair = " and ".join(recording.anchors.names[k] for k in heard.nonzero()[:, 0].tolist())
         words = f"Anchors {pair} disagree, and either may be at fault. They would agree if {name} were to {change}."

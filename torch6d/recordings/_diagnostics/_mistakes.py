@@ -271,10 +271,8 @@ def misreading(chosen: Chosen, is_good: bool) -> Cause | None:
             how, status = (how, "bad") if is_decisive else ("as well, and more simply", "doubtful")
             mend = f" To read it so, give {reading.conventions}." if reading.anchors is None else ""
             words = f"{reading.words}. That explains the file {how}; this track does not assume it.{mend}"
-            best, least = (
-                Cause(Finding(reading.code, words, status), gain, is_plain(other)),
-                gain + other.margin,
-            )
+            best = Cause(Finding(reading.code, words, status), gain, is_plain(other))
+            least = gain + other.margin
             if best.is_complete:
                 break
     return best

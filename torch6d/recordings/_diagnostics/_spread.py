@@ -88,17 +88,12 @@ def _direct_reruns(
     recording, model, smooth = device.recording, chosen.model, device.settings.smooth
     values, stds = (chosen_values(part, choice)[:, :, None] for part in (recording.values, recording.stds))
     used = device.on(recording.with_values(values.where(choice[..., None, None] >= 0, torch.nan), stds))
-    tracker, steps, prior = (
-        used.tracker(model, gate=None),
-        used.steps,
-        chosen.fit.start.priors(model, device.settings)[0],
-    )
+    tracker, steps = used.tracker(model, gate=None), used.steps
+    prior = chosen.fit.start.priors(model, device.settings)[0]
 
     def rerun(parameters: Tensor) -> list[Tensor]:
-        inputs, poses = (
-            used.run_inputs(model, replaced(used.paths(model), parameters=parameters)),
-            [],
-        )
+        inputs = used.run_inputs(model, replaced(used.paths(model), parameters=parameters))
+        poses = []
         for piece in pieces(tracker, expanded(prior, [len(parameters)]), inputs, whole=smooth):
             poses.append(pose_of(piece).clone())
         smoothed = [pose_of(tracker.smooth(piece, inputs.increments, dt=steps.dt))] if smooth else []
@@ -129,13 +124,11 @@ def correlated_spread(
         not model.range_bias,
         *[not (model.angle_bias or (k % 2 and STATE in track.states)) for k in range(1, 5)],
     ]
+    rerun: Callable[[Tensor], list[Tensor]]
     if reflected:  # each wavefront has errors of its own
         slots = track.diagnostics.wavefront.numpy()
-        values, sources, shared = (
-            recording.values,
-            np.where(slots < 0, sources, sources.max() + 1 + slots),
-            0.0,
-        )
+        values, sources = recording.values, np.where(slots < 0, sources, sources.max() + 1 + slots)
+        shared = 0.0
         count, chunk, rerun = TUNING.draws // 2, TUNING.draws // 4, reflected.poses_for
     else:
         count, (values, chunk, rerun) = TUNING.draws, _direct_reruns(device, chosen, track.diagnostics.choice)
@@ -188,19 +181,15 @@ def alternative_modes(chosen: Chosen, time_ns: Tensor, are_tracked: bool) -> Mod
     with unchecked():
         inputs = device.run_inputs(model)
         tracks = run(device.tracker(model), starts.priors(model, device.settings), inputs).track
-    pose, covariance = (
-        pose_of(tracks)[:, device.steps.is_epoch].cpu(),
-        tracks.covariance[0, device.steps.is_epoch].cpu(),
-    )
+    pose = pose_of(tracks)[:, device.steps.is_epoch].cpu()
+    covariance = tracks.covariance[0, device.steps.is_epoch].cpu()
     apart, offset = _deviations(pose[0], pose[1:]), pose[1:, :, :3] - pose[0, :, :3]
     sampled = slice(None, None, len(covariance) // 200 + 1)
     weights = weights * (mahalanobis_squared(covariance[sampled], apart[:, sampled]).median(-1).values > 2)
     spread = _second_moment(apart * weights.sqrt()[:, None, None]) / (1 + weights.sum())
     counts, heights = weights > TUNING.least_weight, pose[..., 2].median(-1).values
-    horizontal, plane = (
-        offset[..., :2].norm(dim=-1).median(-1).values * counts,
-        (starts.heights or [math.inf])[0],
-    )
+    horizontal = offset[..., :2].norm(dim=-1).median(-1).values * counts
+    plane = (starts.heights or [math.inf])[0]
     limit = 4 * diagonal(covariance)[:, :3].topk(2, largest=False).values.sum(-1).sqrt().median()
     is_mirrored = heights[0] < plane - 1e-3 and bool(((heights[1:] > plane) & counts).any())
     # Ranges hardly move with a level track's height, so those modes lie straight above and below.

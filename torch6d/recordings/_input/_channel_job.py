@@ -47,7 +47,7 @@ class ChannelJob:
         if not stated.get("anchors"):
             raise io.FileError(files.scenario, "must list the anchors that the channel data is of")
         self._panels = io.read_panels(files.panels) if files.panels else None
-        if self._panels and len(self._panels.names) > 1:
+        if files.panels and self._panels and len(self._panels.names) > 1:
             raise io.FileError(
                 files.panels, "must list one panel, since channel data is of one array on the device"
             )

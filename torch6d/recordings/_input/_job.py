@@ -48,10 +48,8 @@ def _read_streams(files: Files, settings: Settings, reading: dict[str, Any]) -> 
 
 
 def _read_paths(files: Files, settings: Settings, anchors: io.NamedPoses) -> io.Recording:
-    panels, conventions = (
-        io.read_panels(files.panels) if files.panels else None,
-        files.conventions or Conventions(),
-    )
+    panels = io.read_panels(files.panels) if files.panels else None
+    conventions = files.conventions or Conventions()
     data = io.read_paths(
         files.file, anchors, panels, time_unit=files.time_unit, _any_elevation=bool(conventions.zenith)
     )

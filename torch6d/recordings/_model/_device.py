@@ -99,11 +99,9 @@ class Device:
         return diagnostics.log_likelihood.sum(-1).cpu()
 
     def scores(self, models: Sequence[Hyperparameters], starts: Any) -> Tensor:
-        """``[start, model]``, the log-likelihoods of filters from these ``Starts``. Models that are alike are a batch."""
-        found, kinds = (
-            torch.empty(len(starts), len(models), dtype=torch.float64),
-            list(map(self._shared, models)),
-        )
+        """``[start, model]``, the log-likelihoods of filters from these ``Starts``. Like models run as a batch."""
+        found = torch.empty(len(starts), len(models), dtype=torch.float64)
+        kinds = list(map(self._shared, models))
         for kind in dict.fromkeys(kinds):
             places = [index for index, each in enumerate(kinds) if each == kind]
             alike = [models[index] for index in places]
@@ -201,10 +199,8 @@ class RadioDevice(Device):
         return self._paths(*self._stds(model))
 
     def _measurements(self, model: Hyperparameters, own: Any) -> list[Any]:
-        paths, recording = (
-            self._laid(*self._stds(model)) if own is None else self.steps.spread(own),
-            self.recording,
-        )
+        paths = self._laid(*self._stds(model)) if own is None else self.steps.spread(own)
+        recording = self.recording
         if (rates := recording.range_rates) is None:
             return [paths]
         stated = rates * torch.nan if recording.range_rate_stds is None else recording.range_rate_stds
@@ -236,7 +232,7 @@ class RadioDevice(Device):
         return getattr(report, "contradicts", report.rejected) if self.has_candidates else report.rejected
 
     def likelihood(self, diagnostics: Diagnostics, models: Models) -> Tensor:
-        """A link is an outlier with a probability that is fitted. It then lies in a heavy tail beyond the gate, or among
+        """A link is an outlier with a fitted probability. It then lies in a heavy tail beyond the gate, or among
         candidates is one more of the clutter. Either is a density like any other, so a track pays for what it rejects.
         """
         report = of_first_layer(diagnostics).to("cpu")

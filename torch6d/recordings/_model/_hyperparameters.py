@@ -26,7 +26,7 @@ _CLOCKS = {"none": "none", "offset": "constant offset", "drifting": "drifting", 
 
 @dataclass(frozen=True)
 class Hyperparameters:
-    """The numbers are standard deviations, in SI units. Their defaults are the priors: what is usual of such devices."""
+    """The numbers are standard deviations, in SI units. Their defaults are the priors, for usual devices."""
 
     motion: str = "body"  # a velocity that is steady in the "body" or the "world"; or the "imu" or "odometry"
     level: bool = False  # whether height and tilt stay as at the start

@@ -51,10 +51,8 @@ def _pose_layer(models: Models, settings: Settings) -> nn.Module:
     if first.motion == "world":
         std = take("forward", "forward", "vertical", "yaw")
         return WorldVelocity(std, planar=first.level, initial_std=take(*["speed"] * 3))
-    std, start = (
-        take("forward", "sideways", "vertical", "tilt", "tilt", "yaw"),
-        take(*["speed"] * 3, *["spin"] * 3),
-    )
+    std = take("forward", "sideways", "vertical", "tilt", "tilt", "yaw")
+    start = take(*["speed"] * 3, *["spin"] * 3)
     layer = ConstantVelocity(std, planar=first.level, initial_std=start)
     if settings.learned is not None:
         layer.noise = settings.learned.motion.noise

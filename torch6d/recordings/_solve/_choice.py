@@ -15,6 +15,7 @@ from torch6d.recordings._solve import _evidence as evidence
 from torch6d.recordings._solve._evidence import Change
 from torch6d.recordings._solve._fit import (
     Fit,
+    as_filters_need,
     coarse_fit,
     fit_model,
     least_noise,
@@ -43,10 +44,10 @@ class Chosen(NamedTuple):
         return self.fit.device
 
 
-def fitted_part(device: RadioDevice) -> RadioDevice:
-    """Epochs are left out at random, which keeps the whole route in view; but a stream's only at the end."""
+def fitted_part(device: RadioDevice, wanted: int) -> RadioDevice:
+    """With about so many links. Epochs are left out at random, to keep the whole route in view."""
     recording, links = device.recording, is_heard(device.recording).sum(-1)
-    kept, most = torch.arange(len(links)), 1.1 * TUNING.fitted_links
+    kept, most = torch.arange(len(links)), 1.1 * wanted
     if imu := device.streams.get("imu"):
         first = int(torch.searchsorted(imu.time_ns, recording.time_ns[0]))
         kept = kept[
@@ -57,7 +58,7 @@ def fitted_part(device: RadioDevice) -> RadioDevice:
     if (count := int(links[kept].sum())) > most:
         rate = count / device.summary.links / max(float(recording.dt[kept].sum()), 1e-9)
         draws = torch.rand(len(kept), generator=torch.Generator().manual_seed(0))
-        kept = kept[(draws < max(TUNING.fitted_links / count, TUNING.least_rate / rate)) | (kept == 0)]
+        kept = kept[(draws < max(wanted / count, TUNING.least_rate / rate)) | (kept == 0)]
         kept = kept[: max(int((links[kept].cumsum(0) <= most).sum()), 2)]
     return device if len(kept) == len(links) else device.at(kept)
 
@@ -203,26 +204,31 @@ def _at_known_height(fit: Fit, height: float | None) -> Starts | None:
 
 def choose_model(whole: RadioDevice, wait: float = 0.0) -> Chosen:
     """``wait`` is the time (s) from the user's initial pose to the first epoch."""
-    device, settings = fitted_part(whole), whole.settings
+    device, settings = fitted_part(whole, whole.settings.fitted_links), whole.settings
     given = {name: std for name, std in settings.given_stds.items() if name in device.sensors}
     # An offset's worth shows only at the noise that it leaves, so the user's noise is put back afterwards.
     held = list(given) if device.has_candidates or not device.shows_offsets else []
     fit, starts = coarse_start(device, wait, held)
     fit, (modes, scores, temperature, _) = _with_best_states(with_best_motion(fit, held), starts, held)
     weights = ((scores - scores[0]).clamp(max=0) / temperature).exp()
-    if known := _at_known_height(fit, settings.site and settings.site.height):
+    if known := _at_known_height(fit, settings.site.height if settings.site else None):
         starts, modes, weights = known, known, weights[:1]
-    # The track takes up much of a time-correlated error. The process noise would grow to let it, and a gate would close.
+    # A track takes up much of a time-correlated error. Unless the noise is widened, process noise grows to let it.
     shares = {k: v for k, v in evidence.correlated_shares(device, fit.model).items() if k in device.sensors}
     wider = {
         k: getattr(fit.model, k) * (1 + TUNING.unseen_errors * v) ** 0.5
         for k, v in shares.items()
         if v > TUNING.white_correlation
     }
+    if (
+        device.has_few_anchors and device.streams and "range" in shares
+    ):  # nothing tells it from the stream's drift
+        wider["range"] = TUNING.lone_widening * fit.model.range
     margin, kept = evidence.margin(device, fit.model), wider | given
     fit = fit_model(
         device, fit.model.changed(kept), known or fit.start, None if known else fit, kept, fine=True
     )
+    fit = as_filters_need(fit)
     if starts.heights and not device.shows_offsets:
         weights = (
             -(modes.pose[:, 2] - starts.heights[0]).abs() / modes.std[0, 2].clamp(min=TUNING.usual_rise)

@@ -54,10 +54,8 @@ def margin(device: RadioDevice, model: Hyperparameters) -> float:
 
 def clock_models(device: RadioDevice, model: Hyperparameters) -> list[Hyperparameters]:
     """With each kind of clock that the file and the user allow, the plainest first."""
-    settings, has_ranges = (
-        device.settings,
-        device.summary.ranges.size or device.recording.range_rates is not None,
-    )
+    settings = device.settings
+    has_ranges = device.summary.ranges.size or device.recording.range_rates is not None
     if device.recording.has_differences:
         return [model.changed({"clock": "free"})]
     if settings.learned_clock is not None and settings.clock_bias is not False and has_ranges:
@@ -96,7 +94,7 @@ def _other_priors(device: RadioDevice, model: Hyperparameters) -> Iterator[Hyper
         own = getattr(model, name)
         spreads = [0.0] if own and wish is None else [spread] if wish is None else []
         if own and name != "range_scale" and device.summary.links > 1:
-            spreads += [own / 3, own * 3]
+            spreads += [own / 3, *[own * 3] * (own < getattr(model, name.removesuffix("_bias")))]
         yield from (model.changed({name: each}) for each in spreads)
     yield from (model.scaled([name], 10) for stream in device.streams for name in _FIRST_BIASES[stream])
 
@@ -167,10 +165,9 @@ def structure_changes(fit: Fit) -> list[Change]:
             else [other]
         )
         groups.append([each.scaled(device.scaled, k) for each in others for k in factors])
-    models = [each for group in groups for each in group]
-    own, *scores = (
-        device.scores([model, *models], fit.start)[0].split([1, *map(len, groups)]) if models else [None]
-    )
+    if not (models := [each for group in groups for each in group]):
+        return []
+    own, *scores = device.scores([model, *models], fit.start)[0].split([1, *map(len, groups)])
     return [
         Change(group[int(row.argmax())], float(row.max() - own))
         for group, row in zip(groups, scores, strict=True)
@@ -178,7 +175,7 @@ def structure_changes(fit: Fit) -> list[Change]:
 
 
 def worthwhile(fit: Fit, changes: list[Change], least: float) -> Change | None:
-    """The change that gains most beyond its cost, which is ``least`` for a state. What is there stays more easily than it comes."""
+    """The change that gains most beyond its cost, which is ``least`` for a state. One stays more easily than comes."""
     model = fit.model
 
     def worth(change: Change) -> float:
@@ -186,7 +183,8 @@ def worthwhile(fit: Fit, changes: list[Change], least: float) -> Change | None:
         if change.start is not None and change.start.is_exact == fit.start.is_exact:
             return change.gain + TUNING.state_cost  # another mode, which was chosen already
         if added or other.level != model.level:
-            return change.gain - added * (
+            share = 0.5 if other.range_bias > model.range_bias else 1  # few radios lack such a bias
+            return change.gain - share * added * (
                 least if added > 0 or other.level > model.level else TUNING.state_cost
             )
         is_bias = any(getattr(other, name) != getattr(model, name) for name in OFFSETS)

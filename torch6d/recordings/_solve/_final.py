@@ -69,10 +69,8 @@ def filtered(device: Device, model: Hyperparameters, fit: Fit) -> Filtered:
 
 def smoothed(device: Device, model: Hyperparameters, fit: Fit, found: Filtered) -> tuple[Track, bool]:
     """At the steps; and whether it has converged."""
-    settings, is_solved = (
-        device.settings,
-        len(fit.device.time_ns) == len(device.time_ns) and not found.restarts,
-    )
+    settings = device.settings
+    is_solved = len(fit.device.time_ns) == len(device.time_ns) and not found.restarts
     guess = fit.trajectory if is_solved else Trajectory.of(found.track[0], found.track)
     priors = fit.start.priors(model, settings)[0], fit.start.loosened(model, settings)
     return solve(device.tracker(model, solves=True), *priors, device.run_inputs(model), found.track, guess)

@@ -12,6 +12,7 @@ from torch6d._linalg import inverse
 from torch6d._record import replaced
 from torch6d.filters import Belief
 from torch6d.filters._belief import pose_of
+from torch6d.filters._chains import of_first_layer
 from torch6d.filters._layers import augmented
 from torch6d.filters._solver import Level, Point, Problem, Trajectory, Unknown, fit_noise
 from torch6d.recordings._model._device import Device, RadioDevice
@@ -160,8 +161,11 @@ def fit_model(
     problem = Problem(lambda values: [device.chain(changed(values), prior, **options)], given=given)
     with unchecked():
         first = augmented((tracker := device.tracker(model)).predict, prior)
-        track = None if before else run(tracker, prior[None], device.run_inputs(model), whole=True).track
-    point = problem.point([before.carried(first.states) if before else Trajectory.of(first, track)])
+        if before is None:
+            guess = Trajectory.of(
+                first, run(tracker, prior[None], device.run_inputs(model), whole=True).track
+            )
+    point = problem.point([before.carried(first.states) if before else guess])
     tolerance = TUNING.noise_tolerance + (not fine) * TUNING.cost_if_white * len(device.time_ns) / 3
     lag_stds = before.lag_stds if before else {}
     for _ in range(TUNING.lag_rounds):
@@ -211,6 +215,21 @@ def coarse_fit(device: Device, model: Hyperparameters, starts: Starts, held: Col
         ]
     start, best = divmod(int(device.scores(models, starts).argmax()), len(models))
     return fit_model(device, models[best], starts[start], held=held)
+
+
+def as_filters_need(fit: Fit) -> Fit:
+    """The solver can follow sharp turns at a process noise with which a filter's gate would close on them."""
+    device, names = fit.device, motion_levels(fit.device, fit.model)
+    if device.streams or device.has_candidates:
+        return fit
+    turns, factors = {"yaw", "tilt"} & set(names), TUNING.motion_factors
+    models = [fit.model.scaled(set(names) - turns, a).scaled(turns, b) for a in factors for b in factors]
+    with unchecked():
+        prior, inputs = fit.start.priors(fit.model, device.settings), device.run_inputs(fit.model)
+        report = of_first_layer(device.tracker(models).diagnose(prior, *inputs[:2], dt=inputs.dt))
+    rejected = report.rejected.sum((-2, -1)).cpu()
+    mends = (5 * rejected <= rejected[0]) & (rejected[0] >= TUNING.fewest / 2)
+    return replace(fit, model=models[int(rejected.argmin())]) if mends.any() else fit
 
 
 def with_best_motion(fit: Fit, held: Collection[str] = ()) -> Fit:

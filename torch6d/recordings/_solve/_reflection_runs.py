@@ -70,10 +70,8 @@ class Reflected(NamedTuple):
     ) -> Followed:
         """``[model, S]``: the likeliest association history again, with other noise or other values of its paths."""
         device, histories = self.device, lineages_of(self.track)
-        tracker, prior = (
-            _tracker(device, models, torch.tensor(self.moving)),
-            expanded(histories.priors[0], [len(models)]),
-        )
+        tracker = _tracker(device, models, torch.tensor(self.moving))
+        prior = expanded(histories.priors[0], [len(models)])
         with unchecked():
             inputs = read_inputs(tracker, prior, *device.inputs(models[0], paths), device.steps.dt)
             return follow(

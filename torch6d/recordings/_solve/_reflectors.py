@@ -20,10 +20,8 @@ def reflectors_of(recording: Recording, track: Track) -> Tensor:
     anchors, panels = ends_of(recording)
     offsets = shared_offsets(link_offsets(recording, states), states)
     epoch, link, candidate = track.diagnostics.single_bounce.nonzero().mT
-    values, receiver = (
-        recording.values[epoch, link, candidate] - offsets[epoch, link],
-        se3.compose(pose_of(track)[:, None], panels)[epoch, link],
-    )
+    values = recording.values[epoch, link, candidate] - offsets[epoch, link]
+    receiver = se3.compose(pose_of(track)[:, None], panels)[epoch, link]
     arrival = so3.rotate(receiver[:, 3:], direction_from_angles(values[:, 3], values[:, 4].nan_to_num()))
     length, back = values[:, 0], anchors[epoch, link, :3] - receiver[:, :3]
     arrival = direction_from_angles(

@@ -70,10 +70,8 @@ def from_snapshots(device: RadioDevice, clock: bool, level: bool, reflections: b
     own = diagonal(sandwich(block_diagonal([so3.matrix(strip(found.pose)[:, 3:])] * 2), covariance))
     # Wider than the snapshot, whose paths the filter will see again, and wider still for a later epoch.
     spread = wait.new_tensor(settings.initial_std).repeat_interleave(3) * widening(wait[:, None])
-    starts, mirrored = (
-        Starts(strip(found.pose), (own + spread.square()).sqrt()),
-        found.ambiguous.nonzero()[:2, 0],
-    )
+    starts = Starts(strip(found.pose), (own + spread.square()).sqrt())
+    mirrored = found.ambiguous.nonzero()[:2, 0]
     return starts + replace(starts, pose=strip(found.swapped().pose))[mirrored]
 
 
@@ -104,10 +102,8 @@ def gather_starts(device: RadioDevice, clocks: Sequence[Hyperparameters]) -> Sta
     """``clocks`` are models with the kinds of clock that the file may have."""
     _require_a_position(device)
     settings, summary, up = device.settings, device.summary, device.steps.up
-    seen, levels = (
-        first_positions(device, clocks),
-        (True, False) if settings.planar is None else (settings.planar,),
-    )
+    seen = first_positions(device, clocks)
+    levels = (True, False) if settings.planar is None else (settings.planar,)
     found = [
         from_snapshots(device, bool(seen and seen.has_clock), level)
         for level in levels

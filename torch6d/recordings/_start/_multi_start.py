@@ -32,10 +32,8 @@ class Positions(NamedTuple):
 
 def _window(device: RadioDevice) -> Recording:
     """The first epochs, without what depends on the orientation."""
-    links, least = (
-        is_heard(device.recording).sum(-1).cumsum(0),
-        max(TUNING.first_links, 3 * device.summary.links),
-    )
+    links = is_heard(device.recording).sum(-1).cumsum(0)
+    least = max(TUNING.first_links, 3 * device.summary.links)
     window = device.recording.at(slice(max(int(torch.searchsorted(links, least)) + 1, 8)))
     values = window.values.clone()
     values[..., ARRIVALS] = torch.nan
@@ -63,10 +61,8 @@ def first_positions(device: RadioDevice, clocks: Sequence[Hyperparameters]) -> P
     if not window.values.isfinite().any():
         return None
     settings = replace(device.settings, learned=None, calibration=None)
-    first, anchors = (
-        RadioDevice(window, {}, settings, summary),
-        strip(window.anchors.pose)[heard_anchors(window), :3],
-    )
+    first = RadioDevice(window, {}, settings, summary)
+    anchors = strip(window.anchors.pose)[heard_anchors(window), :3]
     centre, lever = anchors.mean(0), float(strip(device.recording.panels.pose)[:, :3].norm(dim=-1).max())
     span = float((anchors - centre).norm(dim=-1).max())
     reach = max(float(window.values[:, :, 0, 0].nanmedian().nan_to_num()), span) or 10.0

@@ -88,10 +88,8 @@ class Starts:
         if self.heights and model.level and not loose:  # in the plane, ranges have no slope by the height
             std[(pose[:, 2] - self.heights[0]).abs() < 10 * TUNING.held_std, 2] = TUNING.held_std
         if settings.height is not None:
-            pose[:, 2], std[:, 2] = (
-                settings.height,
-                TUNING.held_std if settings.planar else settings.initial_std[0],
-            )
+            pose[:, 2] = settings.height
+            std[:, 2] = TUNING.held_std if settings.planar else settings.initial_std[0]
         if model.level and not self.tilt_is_known:
             pose[:, 3:] = _turned(so3.to_euler(pose[:, 3:])[:, 0], None)
         if model.level and (settings.planar or model.motion != "imu"):
