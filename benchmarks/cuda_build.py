@@ -14,6 +14,7 @@ import torch
 
 import torch6d as t6
 from benchmarks.networks import Recurrent
+from benchmarks.solver import Ranging
 from benchmarks.workloads import Compass
 from torch6d._engine import KERNELS, Kernel, compile_for_cuda
 from torch6d.filters._backends._fused import plan_filter, plan_smoother
@@ -64,7 +65,7 @@ def kernels() -> Iterator[tuple[str, Kernel]]:
 
 
 def study_kernels() -> Iterator[tuple[str, Kernel]]:
-    """Those that short studies of every kind build, and those of the estimator's other options."""
+    """Those that short studies of every kind build, and those of the solver and the estimator's other options."""
     paper = Scenario.paper(20)
     short = paper.replace(route=Trajectory(paper.route.time_ns[:3], paper.route.pose[:3]))
     faulty = short.replace(impairments=Impairments(outliers=0.1, clock_drift_m_s=0.1))
@@ -77,12 +78,15 @@ def study_kernels() -> Iterator[tuple[str, Kernel]]:
         run_study(scenario, 1, source=source)
     measured = simulate(short, 1, source="channel").measurements
     t6.SnapshotEstimator(paper.scene.anchor_poses, planar=True, height=0.0, loss="huber")(measured)
+    tracker, given = Ranging.drawn(1, 8).ours()
+    tracker.solve(*given)
     counts = Counter[str]()
     for (routine, _), kernel in KERNELS.items():
         name = (
             routine.name.rpartition(".")[2]
             .strip("_")
             .removeprefix("the ")
+            .replace("'s", "")
             .replace(" ", "-")
             .replace("_", "-")
         )

@@ -72,7 +72,7 @@ class Tuning:
     most_states: int = 64  # of one kind of link bias (cost)
     most_numbers: int = 12_000_000  # in the joint covariances that are held at once (cost)
     noise_spread: float = 2.0  # of the logarithm of a noise level about its prior's median (prior)
-    least_noise: float = 5e-5  # m and rad, of any sensor; less would cost the solver its digits (cost)
+    least_noise: tuple[float, float] = (1e-5, 3e-4)  # m and rad, of any sensor, and of a radio (prior)
     # of its prior that a process noise may fall to; an IMU's (data)
     least_shares: tuple[float, float] = (0.003, 0.25)
     least_speeds: tuple[float, float] = (0.5, 0.1)  # m/s and rad/s, the spreads at the start (prior)
@@ -84,7 +84,7 @@ class Tuning:
     calibrated_height_std: float = 0.02  # m (prior)
     lag_step: float = 0.02  # s, of the differences by a lag; over less, a stream's noise would count (data)
     lag_rounds: int = 4  # of its fit (cost)
-    noise_rounds: int = 15  # of its fit (cost)
+    noise_rounds: int = 16  # of its fit (cost)
     noise_tolerance: float = 0.1  # evidence gained in a round, below which it is the last (cost)
     iterations: int = 12  # of a solve (cost)
     tolerance: float = (

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from torch6d._evaluation import Match, WorldErrors, align_truth, match_truth
+from torch6d._linalg import diagonal
 from torch6d.filters import Belief
 from torch6d.io import Trajectory
 from torch6d.recordings._result import DeviceTrack
@@ -38,6 +39,7 @@ def _figures(track: Belief, match: Match, planar: bool) -> dict[str, float]:
 def _hint(result: DeviceTrack, truth: Trajectory, error: float) -> Finding | None:
     """The simplest alignment that explains most of the error, or a clearly better one."""
     best, limit = None, 0.4 * error
+    own = float(diagonal(result.track.covariance)[:, :3].sum(-1).mean().sqrt())
     for code, words, offset, frame in (
         ("truth-time", "on another clock: give --truth-offset auto", "auto", False),
         ("truth-frame", "in another frame: give --align-truth", 0.0, True),
@@ -57,7 +59,7 @@ def _hint(result: DeviceTrack, truth: Trajectory, error: float) -> Finding | Non
             message = f"The truth may be {words}. That takes the error from {error:.2g} to {left:.2g} m."
             if offset:
                 message += f" Its stamps move by {int(moved.time_ns[0] - truth.time_ns[0]) / 1e9:+.2f} s."
-            best, limit = Finding(code, message), 0.7 * left
+            best, limit = Finding(code, message), 0.7 * left * (left > 2 * own)
     return best
 
 

@@ -266,6 +266,7 @@ def misreading(chosen: Chosen, is_good: bool) -> Cause | None:
     for reading in _worth_refitting(chosen, is_good):
         other, gain = refit(chosen, reading)
         is_decisive = gain > max(TUNING.decisive_gain * int(chosen.device.dof.sum()), other.margin)
+        is_decisive &= chosen.device.shows_offsets or not is_good  # one link fits any reading, by luck better
         if gain > least and (is_decisive or (is_plain(other) and extras_of(chosen))) and is_plausible(other):
             how = "far better" if is_white(other) else "far better, though not wholly"
             how, status = (how, "bad") if is_decisive else ("as well, and more simply", "doubtful")

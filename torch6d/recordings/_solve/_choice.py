@@ -108,9 +108,8 @@ def coarse_start(device: RadioDevice, wait: float, held: Collection[str]) -> tup
         scores = device.scores(quick, starts) - costs
         model = clocks[int(scores.amax(0).argmax())]
         starts = starts[scores.amax(1).argsort(descending=True, stable=True)[: TUNING.most_starts]]
-    return coarse_fit(
-        device, model, starts.at_heights(starts.heights[:1]) if starts.heights else starts, held
-    ), starts
+    in_plane = starts.at_heights(starts.heights[:1]) if starts.heights else starts
+    return coarse_fit(device, model, in_plane, held), starts
 
 
 def _modes(fit: Fit, starts: Starts) -> Starts:

@@ -156,14 +156,11 @@ def structure_changes(fit: Fit) -> list[Change]:
     ]
     if device.settings.planar is None and (device.summary.has_elevations or device.shows_offsets):
         other = model.changed({"level": not model.level})
-        loosened = [
-            name for name in ("vertical", "tilt") if model.level and name in motion_levels(device, other)
-        ]
-        others = (
-            [other.changed(dict.fromkeys(loosened, k * model.forward)) for k in (1, 0.2)]
-            if loosened
-            else [other]
-        )
+        names = motion_levels(device, other)
+        new = [name for name in ("vertical", "tilt") if model.level and name in names]
+        others = [other.changed(dict.fromkeys(new, k * model.forward)) for k in (1, 0.2)[: 1 + bool(new)]]
+        if new and device.summary.has_arrivals:  # what the level model took for outliers may close a gate
+            others.append(other.changed({"vertical": model.forward, "tilt": model.yaw}).scaled(names, 4))
         groups.append([each.scaled(device.scaled, k) for each in others for k in factors])
     if not (models := [each for group in groups for each in group]):
         return []
@@ -182,11 +179,12 @@ def worthwhile(fit: Fit, changes: list[Change], least: float) -> Change | None:
         other, added = change.model, change.model.extras - model.extras
         if change.start is not None and change.start.is_exact == fit.start.is_exact:
             return change.gain + TUNING.state_cost  # another mode, which was chosen already
-        if added or other.level != model.level:
-            share = 0.5 if other.range_bias > model.range_bias else 1  # few radios lack such a bias
-            return change.gain - share * added * (
-                least if added > 0 or other.level > model.level else TUNING.state_cost
-            )
+        if added > 0:
+            return change.gain - added * least / (2 if other.range_bias > model.range_bias else 1)
+        if other.level != model.level or model.clock_states - other.clock_states == 2:
+            return change.gain - added * (least if added == 0 else TUNING.state_cost)
+        if added:
+            return change.gain
         is_bias = any(getattr(other, name) != getattr(model, name) for name in OFFSETS)
         return change.gain - (1 if is_bias else least + (change.start is None) * TUNING.widening_cost)
 

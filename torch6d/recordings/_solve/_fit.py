@@ -41,13 +41,9 @@ def motion_levels(device: Device, model: Hyperparameters) -> list[str]:
 def least_noise(device: Device, name: str) -> float:
     """No sensor's is below what quantisation makes, or what a site's calibration has found."""
     if not isinstance(device, RadioDevice) or name not in device.summary.scatters:
-        return TUNING.least_noise
-    site = device.settings.site
-    return max(
-        TUNING.least_noise,
-        device.summary.scatters[name].floor,
-        site.noise[name == "angle"].std if site else 0,
-    )
+        return TUNING.least_noise[0]
+    site, floor = device.settings.site, device.summary.scatters[name].floor
+    return max(TUNING.least_noise[1], floor, site.noise[name == "angle"].std if site else 0)
 
 
 def noise_levels(device: Device, model: Hyperparameters, held: Collection[str]) -> dict[str, Level]:
@@ -62,7 +58,6 @@ def noise_levels(device: Device, model: Hyperparameters, held: Collection[str]) 
             getattr(model, name), False, least_noise(device, name), 1 if name == "angle" else math.inf
         )
         for name in device.sensors
-        if name not in held
     }
     clock = (
         ["clock_wander", "drift_wander"]
@@ -73,7 +68,7 @@ def noise_levels(device: Device, model: Hyperparameters, held: Collection[str]) 
         usual, is_imus = getattr(_USUAL, name), name in ("gyro", "accel")
         is_sensor = name.startswith("odometry") and model.motion == "imu"
         found[name] = level(usual, not is_sensor, usual * TUNING.least_shares[is_imus])
-    return found
+    return {name: each for name, each in found.items() if name not in held}
 
 
 @dataclass(frozen=True)
@@ -166,11 +161,16 @@ def fit_model(
                 first, run(tracker, prior[None], device.run_inputs(model), whole=True).track
             )
     point = problem.point([before.carried(first.states) if before else guess])
-    tolerance = TUNING.noise_tolerance + (not fine) * TUNING.cost_if_white * len(device.time_ns) / 3
+    values = int(device.dof.sum()) if isinstance(device, RadioDevice) else len(device.time_ns)
+    rough = TUNING.cost_if_white * values / 3
+    limits = (
+        TUNING.noise_rounds // (1 if fine else 2),
+        max(TUNING.noise_tolerance, rough / (20 if fine else 1)),
+    )
     lag_stds = before.lag_stds if before else {}
     for _ in range(TUNING.lag_rounds):
         point = problem.solve(point, TUNING.iterations // 3, len(device.time_ns)).point
-        point, posterior, _ = fit_noise(problem, point, levels, TUNING.noise_rounds, tolerance)
+        point, posterior, _ = fit_noise(problem, point, levels, *limits)
         if not names or (before and not fine):
             break
         (lags, lag_stds), old = _better_lags(device, problem, point), problem.given
@@ -229,7 +229,8 @@ def as_filters_need(fit: Fit) -> Fit:
         report = of_first_layer(device.tracker(models).diagnose(prior, *inputs[:2], dt=inputs.dt))
     rejected = report.rejected.sum((-2, -1)).cpu()
     mends = (5 * rejected <= rejected[0]) & (rejected[0] >= TUNING.fewest / 2)
-    return replace(fit, model=models[int(rejected.argmin())]) if mends.any() else fit
+    best, held = models[int(rejected.argmin())], [*names, *device.sensors]
+    return fit_model(device, best, fit.start, held=held) if mends.any() else fit
 
 
 def with_best_motion(fit: Fit, held: Collection[str] = ()) -> Fit:
