@@ -232,7 +232,10 @@ def refit(chosen: Chosen, reading: Reading) -> tuple[Chosen, float]:
     stretch = summary.ranges.size * math.log(conventions.range_factor)
     stretch += summary.angles.size * math.log(conventions.angle_factor)
     stretch += _sphere_measure(recording) - _sphere_measure(device.recording)
-    return other, other.score + stretch - chosen.score - other.margin * (extras_of(other) - extras_of(chosen))
+    added = extras_of(other) - extras_of(chosen)
+    return other, other.score + stretch - chosen.score - added * max(
+        other.margin, chosen.margin * (added > 0)
+    )
 
 
 def _worth_refitting(chosen: Chosen, is_good: bool) -> list[Reading]:

@@ -29,7 +29,7 @@ from torch6d.recordings._tuning import TUNING
 
 class Chosen(NamedTuple):
     fit: Fit  # of the part that the model is fitted to
-    score: float  # the log-likelihood of that part
+    score: float  # the log-likelihood of that part, before any noise is widened
     margin: float  # the difference in it that counts as evidence
     modes: Starts  # alternatives to the fit's start
     weights: Tensor  # their likelihoods, tempered, as shares of its own
@@ -154,7 +154,7 @@ def _likeliest(model: Hyperparameters, changes: list[Change]) -> Hyperparameters
 
 
 def _with_best_states(fit: Fit, starts: Starts, held: Collection[str]) -> tuple[Fit, _Ranked]:
-    """One change at a time. What all links share comes first, and then each link's own.
+    """One change at a time. What all links share comes first, then each link's own, and what may go again.
 
     Another start competes with the other changes, since a height may stand in for an offset.
     """
@@ -164,6 +164,7 @@ def _with_best_states(fit: Fit, starts: Starts, held: Collection[str]) -> tuple[
         ranked, changes, model = _ranked(fit, starts), evidence.prior_changes(fit), fit.model
         biases = model.range_bias, model.angle_bias
         shared = [each for each in changes if (each.model.range_bias, each.model.angle_bias) == biases]
+        shared = [each for each in shared if each.model.extras >= model.extras]
         if ranked.best and restarts < 2:
             gain = max(float(ranked.scores[ranked.best] - ranked.scores[0]), 0)
             shared.append(
@@ -179,14 +180,19 @@ def _with_best_states(fit: Fit, starts: Starts, held: Collection[str]) -> tuple[
             is_screened = not evidence.worthwhile(fit, rivals, least) and (not best or best.start is None)
         if not (best := best or evidence.worthwhile(fit, changes, least)) or not left:
             break
-        other = best.model.changed({name: getattr(model, name) for name in held})
         is_restart = best.start is not None and best.start.is_exact == fit.start.is_exact
         restarts = restarts + 1 if is_restart else 0
+        other = model if is_restart else best.model.changed({name: getattr(model, name) for name in held})
         if other.level != model.level:
-            fit = with_best_motion(coarse_fit(device, other, fit.start + starts, held), held)
+            found = with_best_motion(coarse_fit(device, other, fit.start + starts, held), held)
         else:
             before = None if is_restart or any(best is each for each in structures) else fit
-            fit = fit_model(device, other, best.start or fit.start, before, held)
+            found = fit_model(device, other, best.start or fit.start, before, held)
+        if (
+            found.model.range > 3 * model.range and other.extras >= model.extras
+        ):  # it began from a lost filter
+            break
+        fit = found
     return fit, ranked
 
 
@@ -224,6 +230,7 @@ def choose_model(whole: RadioDevice, wait: float = 0.0) -> Chosen:
     ):  # nothing tells it from the stream's drift
         wider["range"] = TUNING.lone_widening * fit.model.range
     margin, kept = evidence.margin(device, fit.model), wider | given
+    score = float(device.scores([fit.model], fit.start))
     fit = fit_model(
         device, fit.model.changed(kept), known or fit.start, None if known else fit, kept, fine=True
     )
@@ -232,4 +239,4 @@ def choose_model(whole: RadioDevice, wait: float = 0.0) -> Chosen:
         weights = (
             -(modes.pose[:, 2] - starts.heights[0]).abs() / modes.std[0, 2].clamp(min=TUNING.usual_rise)
         ).exp()
-    return Chosen(fit, float(device.scores([fit.model], fit.start)), margin, modes, weights)
+    return Chosen(fit, score, margin, modes, weights)

@@ -77,7 +77,13 @@ def possible_offsets(device: RadioDevice, model: Hyperparameters) -> Iterator[tu
     summary, settings, wish = device.summary, device.settings, device.settings.link_biases
     if summary.ranges.size and (settings.range_scale or device.shows_offsets):
         yield "range_scale", TUNING.range_scale, settings.range_scale
-    if summary.ranges.size and summary.links == 1 and device.streams and wish is not False:
+    if (
+        summary.ranges.size
+        and summary.links == 1
+        and device.has_few_anchors
+        and device.streams
+        and wish is not False
+    ):
         yield "range_bias", TUNING.lone_offset, True  # or it would move the whole track
     elif summary.ranges.size and (wish or 1 < summary.links <= device.links <= TUNING.most_states):
         yield "range_bias", max(model.range, summary.ranges.white), wish
@@ -181,9 +187,9 @@ def worthwhile(fit: Fit, changes: list[Change], least: float) -> Change | None:
             return change.gain + TUNING.state_cost  # another mode, which was chosen already
         if added > 0:
             return change.gain - added * least / (2 if other.range_bias > model.range_bias else 1)
-        if other.level != model.level or model.clock_states - other.clock_states == 2:
+        if other.level != model.level or model.clock_states - other.clock_states > bool(model.range_bias):
             return change.gain - added * (least if added == 0 else TUNING.state_cost)
-        if added:
+        if added:  # a scale, or the mean of the links' biases, is usual enough to stay unless it is refuted
             return change.gain
         is_bias = any(getattr(other, name) != getattr(model, name) for name in OFFSETS)
         return change.gain - (1 if is_bias else least + (change.start is None) * TUNING.widening_cost)

@@ -97,8 +97,10 @@ class Fit:
         places = [
             k for name, own in prior.states.items() if name not in moving for k in range(own.start, own.stop)
         ]
-        if self.device.settings.initial_pose is None:  # the orientation, which a filter is slow to find
-            places = [3, 4, 5, *places]
+        if (
+            self.device.settings.initial_pose is None
+        ):  # a level height and the orientation, which a filter is slow to find
+            places = [*[2] * self.model.level, 3, 4, 5, *places]
         if not places:
             return prior
         index, share = torch.tensor(places, device=prior.position.device), 1 / TUNING.known_inflation
@@ -178,6 +180,8 @@ def fit_model(
         if max(abs(lags[name] - old[name]) for name in names) < TUNING.notable_lag / (2 if fine else 1):
             break
 
+    if fine:
+        point = problem.solve(point, TUNING.iterations // 3, TUNING.tolerance * len(device.time_ns)).point
     (trajectory,), model = point.tracks, changed(problem.given)
     solved = replaced(first, pose=trajectory.pose[0, 0], extras=trajectory.extras[0, 0])
     solved = replaced(solved, covariance=posterior.chains[0].first_covariance()[0])
@@ -189,30 +193,28 @@ def fit_model(
             dict(zip(("speed", "spin"), map(max, sizes, TUNING.least_speeds), strict=False))
         )
     if settings.initial_pose is None:
-        start = replace(start, pose=pose_of(solved).cpu()[None])
+        # A filter that is unsure of a place that is solved would take an outlier for it.
+        most = 4 * float(solved.covariance[:3, :3].trace().sqrt()) + 2 * model.range + settings.initial_std[0]
+        std = torch.cat([start.std[:, :2].clamp(max=most), start.std[:, 2:]], -1)
+        start = replace(start, pose=pose_of(solved).cpu()[None], std=std)
     return Fit(device, model, start, trajectory, solved, lag_stds)
 
 
 def coarse_fit(device: Device, model: Hyperparameters, starts: Starts, held: Collection[str] = ()) -> Fit:
     """From the start and the process noise at which a filter follows best, since the solver needs such a track."""
-    names, axes = motion_levels(device, model), {}
+    names = motion_levels(device, model)
     if device.streams:
-        models = [model.scaled(names, factor) for factor in (1, 10)]
+        models = model.grid({(name,): [k * getattr(model, name) for k in (1, 10)] for name in names[:2]})
     else:
-        # Among candidates, noise that is too loose loses the track to a reflection.
-        every = 1 if device.has_candidates else 2
-        for group, values in (
-            (("forward", "sideways", "vertical"), TUNING.accelerations),
-            (("yaw", "tilt"), TUNING.turns),
-        ):
-            if own := tuple(name for name in group if name in names):
-                axes[own] = values[::every]
-        speeds = TUNING.first_speeds[every - 1 :]
-        models = [
-            each.changed({"speed": speed, "spin": spin})
-            for each in model.grid(axes)
-            for speed, spin in speeds
-        ]
+        every = 1 if device.has_candidates else 2  # among those, loose noise loses the track to a reflection
+        groups = {("forward", "sideways", "vertical"): TUNING.accelerations, ("yaw", "tilt"): TUNING.turns}
+        axes = {tuple(k for k in group if k in names): values[::every] for group, values in groups.items()}
+        models = model.grid({own: values for own, values in axes.items() if own})
+        speeds = [{"speed": speed, "spin": spin} for speed, spin in TUNING.first_speeds[every - 1 :]]
+        models = [each.changed(first) for each in models for first in speeds]
+    usual = {k: 3 * getattr(_USUAL, k) for k in ("range", "angle") if k in device.sensors and k not in held}
+    if device.has_candidates and any(getattr(model, k) > 3 * std for k, std in usual.items()):
+        models += [each.changed(usual) for each in models]  # the scatter may be that of changing paths
     start, best = divmod(int(device.scores(models, starts).argmax()), len(models))
     return fit_model(device, models[best], starts[start], held=held)
 
