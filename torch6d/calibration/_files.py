@@ -58,8 +58,7 @@ class CalibratedSite:
     @property
     def anchors(self) -> NamedPoses:
         """As corrected."""
-        turned = self._site.anchors.has_yaw or bool(self._site.values["anchor_turn"].any())
-        return replace(self._site.anchors, pose=wrap(self._site.anchor_poses), has_yaw=turned)
+        return self._site.corrected_anchors
 
     @property
     def panels(self) -> NamedPoses:
@@ -101,9 +100,8 @@ def _held_figures(samples: Sequence[Sample], site: Site | None) -> dict[str, flo
         settings = replace(sample.device.settings, site=site)
         if settings.initial_pose is not None:
             pose = sample.pose[sample.split]
-            settings = replace(
-                settings, initial_pose=[*pose[:3].tolist(), *so3.to_euler(pose[3:]).rad2deg().tolist()]
-            )
+            start = [*pose[:3].tolist(), *so3.to_euler(pose[3:]).rad2deg().tolist()]
+            settings = replace(settings, initial_pose=start)
         held = sample.recording.at(slice(sample.split, None))
         result = track_prepared(prepare(held, settings, sample.device.streams), explains=False)
         if sample.truth:
@@ -112,9 +110,7 @@ def _held_figures(samples: Sequence[Sample], site: Site | None) -> dict[str, flo
         assert residuals is not None
         left = residuals.values.where(residuals.used[..., None], torch.nan)
         sizes = {"range_residual_m": left[..., :1], "angle_residual_rad": left[..., 1:]}
-        rows.append(
-            result.errors.get("filtered", {}) | {name: figures[name] for name in ("nis", "links_used")}
-        )
+        rows.append(result.errors.get("filtered", {}) | {k: figures[k] for k in ("nis", "links_used")})
         rows[-1] |= {name: float(part.square().nanmean().sqrt()) for name, part in sizes.items()}
     return {name: float(np.mean([row[name] for row in rows])) for name in rows[0]}
 
@@ -130,17 +126,13 @@ def _limits(found: Calibrated, samples: Sequence[Sample], fixed: Sequence[int]) 
     notes, names, moved = [], found.trained.anchors.names, found.groups[GEOMETRY] == "kept"
     if not samples[0].truth:
         notes.append(
-            "Without --truth nothing shows bias by bearing, the ranges' scale, or a move of all anchors alike."
+            "Without --truth nothing shows bias by bearing, a scale, or a move of all anchors alike."
         )
         if moved and set(found.held) - set(fixed):
             kept = listed([names[index] for index in found.held])
-            notes.append(
-                f"The anchors {kept} agree with one another as listed, so they stay put and fix the frame."
-            )
+            notes.append(f"The anchors {kept} agree as listed, so they stay put and fix the frame.")
         elif moved and len(fixed) < 3:
-            notes.append(
-                "No three anchors agree as listed, so the frame moves them least; --fixed-anchor sets it."
-            )
+            notes.append("No three anchors agree, so the frame moves them least; --fixed-anchor sets it.")
     if hides_heights(samples):
         notes.append(
             "The device keeps one height, and nothing measures elevation. That cannot show the anchors' heights, "
@@ -158,9 +150,7 @@ def _limits(found: Calibrated, samples: Sequence[Sample], fixed: Sequence[int]) 
                     f"Of the anchors {listed(weak)} the data hardly shows {words}: only to {column.max():.2g}{unit}."
                 )
     if "kept" not in found.groups.values():
-        notes.append(
-            "No correction helps on the part that was held back, so the checkpoint holds the noise alone."
-        )
+        notes.append("No correction helps on the part that was held back, so only the noise is kept.")
     return notes
 
 
@@ -168,24 +158,18 @@ def _unsurveyed(given: list[tuple[Files, Settings]], fixed_anchors: Sequence[str
     (files, settings), *others = given
     if others:
         raise ValueError("without --anchors, give one recording: each odometry has a frame of its own")
-    unused = {
-        "fixed-anchor": fixed_anchors,
-        "truth": files.truth,
-        "initial-pose": settings.initial_pose,
-        "clock-bias": settings.clock_bias,
-    }
-    if flags := [flag for flag, value in unused.items() if value] + ["height"] * (
-        settings.height is not None
-    ):
+    unused: dict[str, Any] = {"fixed-anchor": fixed_anchors, "truth": files.truth}
+    unused |= {"clock-bias": settings.clock_bias}
+    unused |= {"initial-pose": settings.initial_pose, "height": settings.height is not None}
+    if flags := [flag for flag, value in unused.items() if value]:
         raise ValueError(
             f"--{flags[0]} needs --anchors; without them, the anchors are found in the odometry's frame"
         )
     job = read_job(files, settings, anchors_named_in(files.file))
     found, kept = survey_anchors(job), ("range offsets and scale", GEOMETRY)
     groups = {name: "kept" if name in kept else "cannot be shown" for name in GROUPS}
-    return CalibratedSite(
-        groups, {}, {"range_residual_m": found.residual}, job.notes + found.notes, found.site, found.stds
-    )
+    after = {"range_residual_m": found.residual}
+    return CalibratedSite(groups, {}, after, job.notes + found.notes, found.site, found.stds)
 
 
 @torch.no_grad()
@@ -220,9 +204,8 @@ def calibrate_files(
     if options.get("scenario"):  # what is to be corrected must pass the gate, even on one anchor
         usual = {"range_std": TUNING.site_range_std, "angle_std_deg": TUNING.site_angle_std_deg}
         options |= {name: std for name, std in usual.items() if options.get(name) is None}
-    own = {"file": paths} | {
-        k: _each(f"--{k}", v, len(paths)) for k, v in (("truth", truth), ("imu", imu), ("odometry", odometry))
-    }
+    others = {"truth": truth, "imu": imu, "odometry": odometry}
+    own = {"file": paths} | {name: _each(f"--{name}", each, len(paths)) for name, each in others.items()}
     given = [
         split_arguments(options | {"anchors": anchors, "panels": panels} | dict(zip(own, each, strict=True)))
         for each in zip(*own.values(), strict=True)
@@ -239,16 +222,13 @@ def calibrate_files(
     fixed = [first.anchors.names.index(name) for name in fixed_anchors]
     site = Site.as_listed(first.anchors, first.panels)
     samples = [sample for job in jobs for sample in samples_of(job, given[0][0])]
-    parts = (
-        [Part(each, slice(each.split), site) for each in samples],
-        [Part(each, slice(each.split, None), site) for each in samples],
-    )
+    fitted = [Part(each, slice(each.split), site) for each in samples]
+    parts = fitted, [Part(each, slice(each.split, None), site) for each in samples]
     found, height = calibrate(*parts, site, fixed), _height(samples)
     before, after = (_held_figures(samples, each) for each in (None, replace(found.trained, height=height)))
     notes = [*[note for job in jobs for note in job.notes], *_limits(found, samples, fixed)]
     final = found.final.site
     if lag := float(np.mean([each.prepared.lags.get("imu", 0) for each in samples])):
         final = replace(final, values=final.values | {"imu_lag": final.values["imu_lag"] + lag})
-    return CalibratedSite(
-        found.groups, before, after, list(dict.fromkeys(notes)), replace(final, height=height)
-    )
+    notes = list(dict.fromkeys(notes))
+    return CalibratedSite(found.groups, before, after, notes, replace(final, height=height))

@@ -43,16 +43,17 @@ class Solved(NamedTuple):
         return change
 
 
-def _problem(parts: Sequence[Part], site: Site, spread: dict[str, Tensor]) -> tuple[Problem, Point, float]:
+def _problem(
+    parts: Sequence[Part], site: Site, spread: dict[str, Tensor], moves: bool = True
+) -> tuple[Problem, Point, float]:
     """Errors that last say less than new ones. Narrower priors come to the same as less weight on the data."""
     worth = min(part.worth for part in parts)
 
     def build(values: dict[str, Tensor]) -> list:
         return [part.chain(replace(site, values=values)) for part in parts]
 
-    problem = Problem(
-        build, as_unknowns(site, {name: std * worth**0.5 for name, std in spread.items()}), keep_slopes=True
-    )
+    unknowns = as_unknowns(site, {name: std * worth**0.5 for name, std in spread.items()})
+    problem = Problem(build, unknowns, keep_slopes=True) if moves else Problem(build, given=site.values)
     return problem, problem.point([part.trajectory for part in parts], site.values), worth
 
 
@@ -60,10 +61,7 @@ def solve(parts: Sequence[Part], site: Site, spread: dict[str, Tensor], *, moves
     """For the unknowns that have a ``spread``, from those in ``site``; unless it ``moves``, for the track alone."""
     site = replace(site, values={name: value * (spread[name] > 0) for name, value in site.values.items()})
     for _ in range(3):  # the noise and the outliers change with the fit
-        problem, point, worth = _problem(
-            parts, site, spread if moves else {k: 0 * v for k, v in spread.items()}
-        )
-        problem.build = problem.build if moves else lambda _, site=site: [part.chain(site) for part in parts]  # type: ignore[misc]
+        problem, point, worth = _problem(parts, site, spread, moves)
         point, before = problem.solve(point, TUNING.iterations // 2, 1 / worth).point, parts[0].model
         if moves:
             site = replace(site, values={name: value.cpu() for name, value in problem.values(point).items()})
@@ -79,13 +77,11 @@ def solve(parts: Sequence[Part], site: Site, spread: dict[str, Tensor], *, moves
         torch.cat([values[name][spread[name] > 0] for name in spread]) for values in (site.values, spread)
     )
     units = torch.cat([std.new_ones(1), std * worth**0.5])
-    places = {
-        name: each.long() - 1 for name, each in problem.named(1 + torch.arange(len(std)).double()).items()
-    }
+    numbered = problem.named(1 + torch.arange(len(std)).double())
+    places = {name: each.long() - 1 for name, each in numbered.items()}
     ranges, angles = (Noise(*np.max([part.noise[kind] for part in parts], 0).tolist()) for kind in range(2))
-    return Solved(
-        replace(site, noise=(ranges, angles)), places, mean, std, worth * information / units / units[:, None]
-    )
+    information = worth * information / units / units[:, None]
+    return Solved(replace(site, noise=(ranges, angles)), places, mean, std, information)
 
 
 def _agreeing(found: Solved, fixed: Sequence[int]) -> list[int]:
@@ -142,10 +138,7 @@ def calibrate(first: Sequence[Part], rest: Sequence[Part], site: Site, fixed: Se
     kept = _helpful(found, solve(rest, found.site, spread, moves=False), shown, held)
     names = [name for group in kept for name in GROUPS[group]]
     narrower = {name: std * (name in names) for name, std in priors(site, samples, held).items()}
-    trained = (
-        found
-        if all(torch.equal(spread[k], narrower[k]) for k in spread)
-        else solve(first, found.site, narrower)
-    )
+    is_same = all(torch.equal(spread[name], narrower[name]) for name in spread)
+    trained = found if is_same else solve(first, found.site, narrower)
     fates = {k: "kept" if k in kept else "does not help" if k in shown else "cannot be shown" for k in GROUPS}
     return Calibrated(trained.site, solve([*first, *rest], trained.site, narrower), fates, held)

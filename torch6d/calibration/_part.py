@@ -42,34 +42,25 @@ class Part:
         self.recording = device.recording.with_values(device.recording.values, range_rates=False)
         kept, steps = torch.searchsorted(whole.time_ns, device.time_ns), device.steps
         self.settings = replace(whole.settings, height=None, planar=None) if sample.truth else whole.settings
-        std = sample.pose.new_tensor(
-            [[1.0] * 3 + [TUNING.stream_tilt_std if sample.turns else TUNING.held_std] * 3]
-        )
+        turn_std = TUNING.stream_tilt_std if sample.turns else TUNING.held_std
+        std = sample.pose.new_tensor([[1.0] * 3 + [turn_std] * 3])
         if not sample.truth and whole.settings.planar and whole.settings.initial_pose is not None:
             std[:, 2] = TUNING.held_std
-        self.prior = Starts(sample.pose[kept[:1]], std, tilt_is_known=True).priors(self.model, self.settings)[
-            0
-        ]
+        start = Starts(sample.pose[kept[:1]], std, tilt_is_known=True)
+        self.prior = start.priors(self.model, self.settings)[0]
         self.truth = None
         if sample.truth:
-            known = (
-                torch.tensor([1] * 3 + [sample.has_true_orientation or not sample.turns] * 3)
-                / TUNING.truth_std**2
-            )
+            known = torch.tensor([1] * 3 + [sample.has_true_orientation or not sample.turns] * 3)
+            information = known.double().diag() / TUNING.truth_std**2
             truth = PoseMeasurement(
-                wrap(sample.pose[kept]), information=known.double().diag(), valid=sample.has_truth[kept]
+                wrap(sample.pose[kept]), information=information, valid=sample.has_truth[kept]
             )
             self.truth = steps.spread(truth.to(self.settings.device))
 
         self.bearings, at = site.bearings(self.recording, sample.pose[kept]), kept[steps.epoch.cpu()]
         at, self.states = torch.cat([at[:1], at]), self.chain(site).prior.states
-        extras = torch.cat(
-            [
-                sample.states.get(k, sample.pose.new_zeros(len(sample.pose), own.stop - own.start))[at]
-                for k, own in self.states.items()
-            ],
-            -1,
-        )
+        zeros = {k: torch.zeros(len(sample.pose), own.stop - own.start) for k, own in self.states.items()}
+        extras = torch.cat([sample.states.get(name, zero)[at].double() for name, zero in zeros.items()], -1)
         self.adopt(site, Trajectory(sample.pose[at][None].to(steps.dt), extras[None].to(steps.dt)))
 
     def chain(self, site: Site) -> Chain:
@@ -93,9 +84,8 @@ class Part:
         self.trajectory, summary = trajectory, self.device.summary
         pose, extras = (part[0, 1:][self.device.steps.is_epoch].cpu() for part in trajectory)
         self.bearings = site.bearings(self.recording, pose)
-        residuals = self._residuals(
-            site, pose, {k: extras[:, own.start - 6 : own.stop - 6] for k, own in self.states.items()}
-        )
+        states = {name: extras[:, own.start - 6 : own.stop - 6] for name, own in self.states.items()}
+        residuals = self._residuals(site, pose, states)
         # Among candidates many links are blocked, and only the nearer half says anything of the noise.
         share, quantile = (0.38, 0.5) if self.device.has_candidates else (0.8, 1.28)
         parts = [residuals[..., kind].abs().numpy() for kind in (RANGES, ANGLES)]
@@ -104,9 +94,8 @@ class Part:
             for each in parts
         ]
         stds = [max(size, own.white) for size, own in zip(sizes, summary.scatters.values(), strict=True)]
-        is_near = ~(
-            residuals.abs() > TUNING.outlier_sigmas * residuals.new_tensor([stds[0], *[stds[1]] * 4])
-        ).any(-1)
+        limits = TUNING.outlier_sigmas * residuals.new_tensor([stds[0], *[stds[1]] * 4])
+        is_near = ~(residuals.abs() > limits).any(-1)
         correlated = correlated_errors(self.recording, residuals.where(is_near[..., None], torch.nan))
         interval = float(self.recording.dt.sum()) * summary.links / int(is_heard(self.recording).sum())
         self.noise = [

@@ -59,9 +59,8 @@ def _plain_model(prepared: Prepared, states: dict[str, Tensor], has_truth: bool)
     if is_small and not device.settings.clock_bias:  # the site's offset, and no clock's
         model = model.changed({"clock": "none"})
     if has_truth:  # it gives the height and the tilt, and the motion need only bridge its gaps
-        return model.changed(
-            {"level": False} | dict.fromkeys(("forward", "sideways", "vertical", "yaw", "tilt"), 1.0)
-        )
+        loose = dict.fromkeys(("forward", "sideways", "vertical", "yaw", "tilt"), 1.0)
+        return model.changed(loose | {"level": False})
     return model
 
 
@@ -88,11 +87,8 @@ def samples_of(job: Job, files: Files) -> list[Sample]:
             match, columns = match_truth(time_ns, truth), slice(7 if truth.has_orientation else 3)
             pose[match.epochs, columns] = se3.normalize(match.truth)[:, columns]
             has_truth[match.epochs] = True
-        found.append(
-            sample := Sample(
-                prepared, _plain_model(prepared, states, bool(truth)), pose, states, has_truth, truth
-            )
-        )
+        model = _plain_model(prepared, states, bool(truth))
+        found.append(sample := Sample(prepared, model, pose, states, has_truth, truth))
         if truth and min(has_truth[: sample.split].sum(), has_truth[sample.split :].sum()) < 5:
             raise ValueError(
                 "--truth must cover both the first 70% of the recording and the rest, which is held back"

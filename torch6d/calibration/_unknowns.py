@@ -35,17 +35,13 @@ def hides_heights(samples: Sequence[Sample]) -> bool:
 
 def priors(site: Site, samples: Sequence[Sample], held: Collection[int]) -> dict[str, Tensor]:
     """Each unknown's standard deviation; zero for what these recordings cannot show at all, or is ``held``."""
-    spread = {
-        name: torch.full_like(site.values[name], std)
-        for group in GROUPS.values()
-        for name, std in group.items()
-    }
+    usual = {name: std for group in GROUPS.values() for name, std in group.items()}
+    spread = {name: torch.full_like(site.values[name], std) for name, std in usual.items()}
     summaries = [each.device.summary for each in samples]
     streams = {k for each in samples for k in each.device.streams}
     has_ranges, has_truth = any(each.ranges.size for each in summaries), all(each.truth for each in samples)
-    has_departures, has_arrivals = (
-        any(getattr(each, k) for each in summaries) for k in ("has_departures", "has_arrivals")
-    )
+    has_departures = any(each.has_departures for each in summaries)
+    has_arrivals = any(each.has_arrivals for each in summaries)
     turns, has_body = all(each.turns for each in samples), all(each.has_true_orientation for each in samples)
     has_frame = has_body or bool(streams) or len(site.panels.names) > 1
     has_mounting = "imu" in streams and (has_body or summaries[0].sees_orientation)

@@ -15,6 +15,7 @@ from torch6d.io import Recording
 from torch6d.io._names import listed
 from torch6d.lie import _se3 as se3
 from torch6d.lie._boundary import strip, wrap
+from torch6d.recordings._input._columns import ends_of
 from torch6d.recordings._input._job import Job
 from torch6d.recordings._input._site import Noise, Site
 from torch6d.recordings._input._summary import summarise
@@ -47,15 +48,12 @@ def _trilaterated(
         return (np.linalg.norm(places[:, :axes] - anchor, axis=1) - ranges) / std
 
     turns = 2 * np.pi * np.arange(TUNING.headings) / TUNING.headings
-    seeds = nearest + (std + ranges.min()) * np.column_stack(
-        [np.cos(turns), np.sin(turns), 0.5 * (-1) ** np.arange(len(turns))]
-    )
-    best, *others = sorted(
-        (least_squares(misfit, seed[:axes], loss="soft_l1", xtol=1e-4) for seed in seeds),
-        key=lambda fit: fit.cost,
-    )
+    directions = np.column_stack([np.cos(turns), np.sin(turns), 0.5 * (-1) ** np.arange(len(turns))])
+    seeds = nearest + (std + ranges.min()) * directions
+    fits = [least_squares(misfit, seed[:axes], loss="soft_l1", xtol=1e-4) for seed in seeds]
+    best, *others = sorted(fits, key=lambda fit: fit.cost)
     apart = [
-        np.linalg.norm(each.x - best.x) for each in others if each.cost < 1.1 * best.cost + TUNING.state_cost
+        np.linalg.norm(fit.x - best.x) for fit in others if fit.cost < 1.1 * best.cost + TUNING.state_cost
     ]
     return np.append(best.x, places[:, 2].mean())[:3], float(max(apart, default=0.0))
 
@@ -66,13 +64,11 @@ class _Survey:
     def __init__(self, whole: RadioDevice) -> None:
         self.whole, self.count = whole, len(whole.recording.anchors.names)
         model = first_model(whole, seems_level(whole), {"range": whole.summary.ranges.white})
-        self.model = model.changed(
-            {"odometry_scale": TUNING.odometry_scale, "range_scale": TUNING.unsurveyed_scale}
-        )
+        scales = {"odometry_scale": TUNING.odometry_scale, "range_scale": TUNING.unsurveyed_scale}
+        self.model = model.changed(scales)
         first = whole.steps.odometry_at(torch.zeros(1, dtype=torch.float64))
-        self.prior = Starts(first, torch.full((1, 6), TUNING.held_std).double(), True).priors(
-            self.model, whole.settings
-        )[0]
+        start = Starts(first, first.new_full((1, 6), TUNING.held_std), tilt_is_known=True)
+        self.prior = start.priors(self.model, whole.settings)[0]
         self.trajectory = Trajectory(first[None], first.new_zeros(1, 1, 3))
         self.anchors, self.offset = first.new_zeros(self.count, 3), first.new_zeros(())
         self.apart = np.zeros(self.count)
@@ -83,12 +79,9 @@ class _Survey:
         (pose, extras), recording = (part[0].cpu() for part in self.trajectory), device.recording
         increments = strip(device.inputs(self.model)[1]).cpu()[len(pose) - 1 :]
         pose = torch.cat([pose, se3.accumulate(pose[-1], increments)[-len(increments) :]])
-        self.trajectory = Trajectory(
-            pose[None].to(device.steps.dt), extras[-1].expand(1, len(pose), -1).to(device.steps.dt)
-        )
-        tags = se3.compose(
-            pose[1:][device.steps.is_epoch.cpu(), None], strip(recording.panels.pose)[recording.panel]
-        )
+        like = device.steps.dt
+        self.trajectory = Trajectory(pose[None].to(like), extras[-1].expand(1, len(pose), -1).to(like))
+        tags = se3.compose(pose[1:][device.steps.is_epoch.cpu(), None], ends_of(recording)[1])
         ranges = (recording.values[:, :, 0, 0] - self.offset) / (1 + extras[-1, -1])
         for anchor in range(self.count):
             if (own := (recording.anchor == anchor) & ranges.isfinite()).any():
@@ -113,12 +106,10 @@ class _Survey:
             own = replaced(paths, parameters=shifted).with_anchors(wrap(anchors[paths.anchor]))
             return [device.chain(model, self.prior, own, loss="cauchy", gate=None)]
 
-        problem = Problem(
-            build, unknowns, {name: self.offset.new_tensor(getattr(self.model, name)) for name in levels}
-        )
-        point = problem.solve(
-            problem.point([self.trajectory], {"offset": self.offset}), TUNING.iterations, 1.0
-        ).point
+        given = {name: self.offset.new_tensor(getattr(self.model, name)) for name in levels}
+        problem = Problem(build, unknowns, given)
+        point = problem.point([self.trajectory], {"offset": self.offset})
+        point = problem.solve(point, TUNING.iterations, 1.0).point
         point, posterior, _ = fit_noise(problem, point, levels, TUNING.noise_rounds // 3, 1.0)
         return problem, point, posterior.root
 
@@ -144,16 +135,10 @@ def _with_heights(survey: _Survey, problem: Problem, point: Point, stds: Tensor)
     gain = float(problem.solve(point, 2, 1.0).fit.cost - raised.fit(found).cost) / 2
     if gain > margin(survey.device, survey.model) + survey.count:
         survey.anchors[:, 2] = plane + rise
-        return (
-            own,
-            "The route is level, so the anchors' mirror image below it fits as well. They are taken as above.",
-        )
+        return own, "The route is level, so the anchors' mirror image fits as well. They are taken as above."
     survey.anchors, survey.offset, survey.trajectory, survey.model = level
     stds = torch.cat([stds[:, :2], rise.hypot(own[:, 2]).clamp(max=TUNING.anchor_rise)[:, None]], -1)
-    return (
-        stds,
-        "The route is level, and the ranges do not show the anchors' heights. They are taken as the device's.",
-    )
+    return stds, "The route is level, and hides the anchors' heights. They are taken as the device's."
 
 
 def survey_anchors(job: Job) -> Surveyed:
@@ -168,10 +153,8 @@ def survey_anchors(job: Job) -> Surveyed:
     streams = {"odometry": job.streams["odometry"]}
     recording = recording.at(covered(recording.time_ns, streams, notes))
     ranges = recording.values[:, :, :1].where(torch.arange(5) == 0, torch.nan)
-    recording, names = (
-        recording.with_values(ranges, recording.stds[:, :, :1], range_rates=False),
-        recording.anchors.names,
-    )
+    recording = recording.with_values(ranges, recording.stds[:, :, :1], range_rates=False)
+    names = recording.anchors.names
     counts = recording.anchor[ranges[:, :, 0, 0].isfinite()].bincount(minlength=len(names))
     if rare := [name for name, count in zip(names, counts, strict=True) if count < TUNING.fewest]:
         raise ValueError(
@@ -184,11 +167,9 @@ def survey_anchors(job: Job) -> Surveyed:
             survey.extend(len(survey.whole.time_ns) // share)
             problem, point, root = survey.solve(0.0 if survey.model.level else TUNING.free_clock_span)
             survey.adopt(problem, point)
-    stds, words = (
-        _with_heights(survey, problem, point, _stds(problem, root))
-        if survey.model.level
-        else (_stds(problem, root), "")
-    )
+    stds, words = _stds(problem, root), ""
+    if survey.model.level:
+        stds, words = _with_heights(survey, problem, point, stds)
 
     device = survey.device
     pose, extras = (part[0, 1:][survey.device.steps.is_epoch].cpu() for part in survey.trajectory)
@@ -197,14 +178,10 @@ def survey_anchors(job: Job) -> Surveyed:
     site.values["range_offset"][:], site.values["range_scale"][:] = survey.offset, extras[-1, -1]
     residuals = residuals_of(site.corrected(device.recording), pose, 0 * device.recording.anchor, {})
     correlated = correlated_errors(device.recording, residuals)[0]
-    is_open = (
-        torch.from_numpy(survey.apart)
-        > 4 * stds[:, : 3 - survey.model.level].norm(dim=-1) + survey.model.range
-    )
+    apart = torch.from_numpy(survey.apart)
+    is_open = apart > 4 * stds[:, : 3 - survey.model.level].norm(dim=-1) + survey.model.range
     # A bias that lasts moves its anchor by as much.
-    stds = (
-        stds.square() + correlated.std**2 + (torch.from_numpy(survey.apart) * is_open)[:, None] ** 2 / 4
-    ).sqrt()
+    stds = (stds.square() + correlated.std**2 + (apart * is_open)[:, None] ** 2 / 4).sqrt()
     notes += [
         "The anchors are in the odometry's frame, as it stands at the first epoch.",
         f"The site's scale rests on the odometry, whose distances are trusted to {TUNING.odometry_scale:.0%}. The "

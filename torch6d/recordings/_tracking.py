@@ -41,9 +41,7 @@ class Prepared(NamedTuple):
 
     def reported(self, model: Hyperparameters) -> Hyperparameters:
         """With the whole of each lag."""
-        return model.changed(
-            {f"{name}_lag": getattr(model, f"{name}_lag") + lag for name, lag in self.lags.items()}
-        )
+        return model.changed({f"{k}_lag": getattr(model, f"{k}_lag") + lag for k, lag in self.lags.items()})
 
 
 def _with_lags(streams: Streams, prepare: Callable[[Streams], Prepared]) -> Prepared:
@@ -104,23 +102,18 @@ def track_prepared(prepared: Prepared, explains: bool = True) -> DeviceTrack:
             smoothed = as_track(smoothed, of_first_layer(smoothed.diagnostics))
     elif settings.smooth:
         smoothed, converged = final.smoothed(device, model, chosen.fit, found)
-    result = DeviceTrack(
-        recording.time_ns, at_epochs(device, track), smoothed and at_epochs(device, smoothed), found.backend
-    )
+    tracks = at_epochs(device, track), smoothed and at_epochs(device, smoothed)
+    result = DeviceTrack(recording.time_ns, *tracks, found.backend, notes=notes)
     states = {name: value[device.steps.is_epoch].cpu() for name, value in states.items()}
     choice = result.filtered.diagnostics.choice
-    residuals = Residuals(
-        residuals_of(recording, pose_of(result.filtered), choice, states), choice >= 0, recording.anchor
-    )
+    values = residuals_of(recording, pose_of(result.filtered), choice, states)
+    residuals = Residuals(values, choice >= 0, recording.anchor)
     if reflected:
         result.reflectors, anchor = reflectors_of(recording, result.track), reflected.anchor.cpu()
-        result.filtered, result.smoothed = (
-            each and turned_back(each, anchor) for each in (result.filtered, result.smoothed)
-        )
+        result.filtered = turned_back(result.filtered, anchor)
+        result.smoothed = result.smoothed and turned_back(result.smoothed, anchor)
     findings = judge_paths(device, chosen, result, states, residuals, reflected, explains)
-    return _described(
-        replace(result, notes=notes, _residuals=residuals), prepared, model, findings, converged
-    )
+    return _described(replace(result, _residuals=residuals), prepared, model, findings, converged)
 
 
 def _described(

@@ -87,9 +87,8 @@ class Tuning:
     noise_rounds: int = 16  # of its fit (cost)
     noise_tolerance: float = 0.1  # evidence gained in a round, below which it is the last (cost)
     iterations: int = 12  # of a solve (cost)
-    tolerance: float = (
-        1e-4  # χ² for each step, that the last iteration saves: a hundredth of a deviation (cost)
-    )
+    # χ² for each step, that the last iteration saves: a hundredth of a deviation (cost)
+    tolerance: float = 1e-4
     most_changes: int = 7  # to a model (cost)
     lag_std: float = 0.1  # s, of a stream's clock, unless it is far off (prior)
     range_scale: float = 0.03  # by which ranges read long (prior)
@@ -98,9 +97,8 @@ class Tuning:
     state_cost: float = 5.0  # evidence that a further unknown must gain: odds of 150 to 1 (prior)
     cost_if_white: float = 0.01  # and for each value, since no model is exact (data)
     cost_if_correlated: float = 0.13  # where errors last it must explain a quarter of the variance (data)
-    unseen_errors: float = (
-        4.0  # variance that a track takes up of a time-correlated error, ÷ what it leaves (data)
-    )
+    # variance that a track takes up of a time-correlated error, ÷ what it leaves (data)
+    unseen_errors: float = 4.0
     lone_widening: float = 3.0  # of the ranges' noise, where too few anchors check a stream (data)
     widening_cost: float = 25.0  # a stream's bias must lie seven deviations off to widen its prior (data)
     poor_stream: float = 3.0  # times its prior's noise, from which a stream may be on another clock (data)

@@ -64,14 +64,10 @@ def _acceptance(seen: Observed) -> Iterator[Finding]:
     # Reflections follow one another whatever the conventions, so only direct paths can vouch for those.
     if used < TUNING.few_links[0] or share > (TUNING.few_links[0] if many else TUNING.against[0]):
         message = (
-            f"Only {used:.0%} of the links have a direct path that fits the track, and {share:.0%} "
-            "speak against it."
+            f"Only {used:.0%} of the links have a path that fits the track; {share:.0%} speak against it."
         )
-        yield Finding(
-            "few-links",
-            message,
-            "bad" if share > TUNING.against[1] or used < TUNING.few_links[1] else "doubtful",
-        )
+        is_bad = share > TUNING.against[1] or used < TUNING.few_links[1]
+        yield Finding("few-links", message, "bad" if is_bad else "doubtful")
         return
     counts, bad = seen.by_anchor(heard), seen.by_anchor(against)
     rest = (bad.sum() - bad) / (counts.sum() - counts).clamp(min=1)
@@ -87,9 +83,7 @@ def _acceptance(seen: Observed) -> Iterator[Finding]:
     width = max(TUNING.fewest, 3 * seen.device.summary.links, len(flags) // 100)
     if len(flags) >= width and (means := flags.unfold(0, width, 1).mean(-1)).max() > TUNING.lost:
         time = seen.device.recording.dt.cumsum(0)[epoch[means.argmax()]]
-        message = (
-            f"The track seems lost {time:.1f} s after the start: nearly all links there speak against it."
-        )
+        message = f"The track seems lost {time:.1f} s after the start: nearly all links speak against it."
         yield Finding("lost", message, "doubtful")
 
 
@@ -144,14 +138,10 @@ def noise_findings(device: Device, model: Hyperparameters, track: Track) -> Iter
         )
         yield Finding("understated-noise", message, "doubtful")
     gyro, accel, odometry = TUNING.wildest_streams
-    are_wild = {
-        "imu": model.gyro > gyro or model.accel > accel,
-        "odometry": max(model.odometry_way, model.odometry_turn) > odometry,
-    }
+    are_wild = {"imu": model.gyro > gyro or model.accel > accel}
+    are_wild["odometry"] = max(model.odometry_way, model.odometry_turn) > odometry
     for name in filter(are_wild.get, device.streams):
-        message = (
-            f"--{name} disagrees with the track more than such a sensor can. Check its axes, units and clock."
-        )
+        message = f"--{name} disagrees with the track beyond any noise. Check its axes, units and clock."
         yield Finding("stream-disagrees", message, "doubtful")
 
 
@@ -159,9 +149,7 @@ def solver_findings(model: Hyperparameters, lag_stds: dict[str, float], converge
     for name, std in lag_stds.items():
         if abs(lag := getattr(model, f"{name}_lag")) > max(TUNING.notable_lag, 3 * std):
             amount = f"{abs(lag):.2f} s too {'late' if lag > 0 else 'early'}"
-            message = (
-                f"The clock of --{name} has a lag: its stamps are {amount}. That is estimated, and taken out."
-            )
+            message = f"The clock of --{name} has a lag: its stamps are {amount}. That is taken out."
             yield Finding("stream-lag", message)
     if not converged:
         message = "The smoothed track has not converged, so it may not be the most probable one."
@@ -176,20 +164,14 @@ def _offsets(seen: Observed) -> Iterator[Finding]:
     elif model.clock in ("offset", "drifting"):
         offset, drift = states["clock"][-1].tolist()
         drifting = f" at the end, which drifts by {drift:.3g} m/s" if model.clock == "drifting" else ""
-        message = (
-            f"The ranges share a clock offset of {offset:.3g} m{drifting}. It is estimated, and taken out."
-        )
+        message = f"The ranges share a clock offset of {offset:.3g} m{drifting}. It is taken out."
         yield Finding("clock", message)
     if model.range_scale:
         scale = float(states["range_scale"][-1])
-        message = (
-            f"The ranges read {abs(scale):.1%} {'long' if scale > 0 else 'short'}. That scale is taken out."
-        )
+        message = f"The ranges read {abs(scale):.1%} {'long' if scale > 0 else 'short'}. That is taken out."
         is_wild = abs(scale) > TUNING.wildest_scale
-        yield Finding(
-            "range-scale",
-            *((f"{message} So much points to a wrong unit.", "doubtful") if is_wild else (message,)),
-        )
+        message += " So large a scale points to a wrong unit." * is_wild
+        yield Finding("range-scale", message, "doubtful" if is_wild else "good")
 
 
 def _conventions(seen: Observed) -> Iterator[Finding]:
@@ -293,16 +275,13 @@ def _observability(seen: Observed) -> Iterator[Finding]:
 
 def findings_of(seen: Observed) -> list[Finding]:
     checks = _acceptance, _errors, _offsets, _conventions, _observability
-    return [
-        *[finding for check in checks for finding in check(seen)],
-        *noise_findings(seen.device, seen.model, seen.track),
-    ]
+    found = [finding for check in checks for finding in check(seen)]
+    return [*found, *noise_findings(seen.device, seen.model, seen.track)]
 
 
 def fits_poorly(seen: Observed) -> bool:
     """Whether the errors are more than white noise, so that it is worth looking for a mistake."""
     scatters = seen.device.summary.scatters.items()
     is_rough = any(own.size and getattr(seen.model, name) > 1.5 * own.white for name, own in scatters)
-    return bool(
-        is_rough or any(part.std for part in seen.correlated) or seen.against.sum() > 0.1 * seen.heard.sum()
-    )
+    is_correlated = any(part.std for part in seen.correlated)
+    return bool(is_rough or is_correlated or seen.against.sum() > 0.1 * seen.heard.sum())

@@ -15,7 +15,7 @@ from torch6d.recordings._diagnostics._misplaced import misplaced_anchor
 from torch6d.recordings._diagnostics._mistakes import extras_of, misreading
 from torch6d.recordings._model._device import PoseDevice, RadioDevice
 from torch6d.recordings._model._hyperparameters import Hyperparameters
-from torch6d.recordings._model._residuals import correlated_errors, correlated_part, link_offsets
+from torch6d.recordings._model._residuals import Correlated, correlated_errors, correlated_part, link_offsets
 from torch6d.recordings._result import DeviceTrack, Residuals
 from torch6d.recordings._solve._choice import Chosen
 from torch6d.recordings._solve._reflection_runs import Reflected
@@ -68,12 +68,11 @@ def judge_paths(
     left = (residuals.values - link_offsets(recording, states)).where(residuals.used[..., None], torch.nan)
     correlated = correlated_errors(recording, left, redundancy)
     if site := device.settings.site:  # a truth shows what no residual does
-        correlated = [
-            own
-            if own.std >= known.correlated_std
-            else own._replace(std=known.correlated_std, time=known.time)
-            for own, known in zip(correlated, site.noise, strict=True)
+        known = [
+            Correlated(each.correlated_std, each.time, own.correlation)
+            for own, each in zip(correlated, site.noise, strict=True)
         ]
+        correlated = [max(pair, key=lambda each: each.std) for pair in zip(correlated, known, strict=True)]
     if any(part.std for part in correlated):
         _widen(result, *spread.correlated_spread(device, chosen, track, correlated, reflected))
     # The hypotheses on reflections hold every start, though at one height.

@@ -59,12 +59,9 @@ def _likeliest_move(chosen: Chosen, heard: Tensor, finest: Hyperparameters) -> t
     device, summary = chosen.device, chosen.device.summary
     # What may have been chosen to make up for the anchor is left out.
     model = chosen.fit.model.changed({"range_bias": 0.0, "angle_bias": 0.0})
-    reach = float(
-        (strip(device.recording.anchors.pose)[heard, :3] - chosen.fit.start.pose[0, :3]).norm(dim=-1).median()
-    )
-    std = (
-        heard[:, None] * torch.tensor([reach, reach, reach / 10, 10.0 * summary.has_departures]).double() / 10
-    )
+    lines = strip(device.recording.anchors.pose)[heard, :3] - chosen.fit.start.pose[0, :3]
+    reach = float(lines.norm(dim=-1).median()) / 10
+    std = heard[:, None] * lines.new_tensor([reach, reach, reach / 10, summary.has_departures])
     problem, point = _problem(chosen, model, std)
     information, count = problem.posterior(point, moments=False).information, 3 + summary.has_departures
     columns = torch.arange(1, len(information)).view(-1, count)
@@ -72,9 +69,8 @@ def _likeliest_move(chosen: Chosen, heard: Tensor, finest: Hyperparameters) -> t
     unit = Start(information.new_zeros(count), torch.eye(count).to(information))
     blocks = information[columns[..., None], columns[:, None]]
     gains = log_evidence(blocks, unit, 0) + information[0, 0] / 2
-    moves = torch.linalg.solve(
-        blocks[:, 1:, 1:] + unit.rows, blocks[:, 1:, 0]
-    ).cpu()  # to first order, which falls short
+    # To first order, which falls short.
+    moves = torch.linalg.solve(blocks[:, 1:, 1:] + unit.rows, blocks[:, 1:, 0]).cpu()
     moves = 1.3 * torch.nn.functional.pad(moves, (0, 4 - count)) * std[heard]
     least = min(chosen.margin, TUNING.decisive_gain * sum(value_counts(device).values())) / 4
     if not (gains.max() > TUNING.fit_cost + least and any(_is_large(moves[int(gains.argmax())], finest))):
@@ -89,10 +85,8 @@ def _likeliest_move(chosen: Chosen, heard: Tensor, finest: Hyperparameters) -> t
 
 def misplaced_anchor(chosen: Chosen) -> Cause | None:
     recording, summary = chosen.device.recording, chosen.device.summary
-    heard = (
-        recording.anchor[is_heard(recording)].bincount(minlength=len(recording.anchors.names))
-        >= TUNING.fewest / 2
-    )
+    counts = recording.anchor[is_heard(recording)].bincount(minlength=len(recording.anchors.names))
+    heard = counts >= TUNING.fewest / 2
     if heard.sum() < (2 if summary.has_departures and summary.ranges.size else 3):
         return None
     finest = Hyperparameters(range=summary.ranges.white, angle=summary.angles.white)
@@ -110,9 +104,8 @@ def misplaced_anchor(chosen: Chosen) -> Cause | None:
         return None
     name, (x, y, z), parts = recording.anchors.names[anchor], anchors[anchor, :3].tolist(), []
     if is_shifted:
-        parts.append(
-            f"stand {float(move[:3].norm()):.1f} m from its listed place, near ({x:z.1f}, {y:z.1f}, {z:z.1f})"
-        )
+        place = f"({x:z.1f}, {y:z.1f}, {z:z.1f})"
+        parts.append(f"stand {float(move[:3].norm()):.1f} m from its listed place, near {place}")
     if is_turned:
         yaw = math.degrees(so3.to_euler(anchors[anchor, 3:])[0])
         parts.append(f"be turned by {math.degrees(move[3]):.0f}°, to a yaw_deg of about {yaw:.0f}")

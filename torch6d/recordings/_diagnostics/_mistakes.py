@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterator
 from dataclasses import replace
+from itertools import compress
 from typing import NamedTuple
 
 import torch
@@ -50,11 +51,12 @@ class Reading(NamedTuple):
 
     def of(self, recording: Recording) -> Recording:
         read = read_as(self.conventions, recording)
-        return (
-            read
-            if self.anchors is None
-            else replace(read, anchors=replace(read.anchors, pose=wrap(self.anchors)))
-        )
+        if self.anchors is None:
+            return read
+        return replace(read, anchors=replace(read.anchors, pose=wrap(self.anchors)))
+
+
+_AS_READ = Reading("", "")
 
 
 class Cause(NamedTuple):
@@ -72,11 +74,7 @@ def _angle_readings(recording: Recording) -> Iterator[Reading]:
     has = recording.values.isfinite().flatten(0, 2).any(0).tolist()
 
     def ends(at_anchor: bool, at_device: bool) -> list[str]:
-        return [
-            end
-            for end, has in zip(_WHERE, (at_anchor, at_device, at_anchor and at_device), strict=True)
-            if has
-        ]
+        return list(compress(_WHERE, (at_anchor, at_device, at_anchor and at_device)))
 
     words = "Departure and arrival are exchanged: aod_* and anchor_* are the angles at the anchor, even in an uplink"
     yield Reading("ends-exchanged", words, Conventions(swap_ends=True))
@@ -91,17 +89,11 @@ def _angle_readings(recording: Recording) -> Iterator[Reading]:
         words = f"The elevations {_WHERE[end]} have the other sense: they are positive downwards"
         yield Reading("elevation-sense", words, Conventions(elevation_down=end))
     if recording.values[..., 1:].nan_to_num().abs().max() < math.radians(7):
-        yield Reading(
-            "angle-unit",
-            "The angles are radians under the name of degrees",
-            Conventions(angle_factor=180 / math.pi),
-        )
+        words = "The angles are radians under the name of degrees"
+        yield Reading("angle-unit", words, Conventions(angle_factor=180 / math.pi))
     if has[1]:
         for offset in (90, -90, 180):
-            words = (
-                f"Every anchor's azimuths have a common offset of {abs(offset)}°, as if they counted "
-                "from another zero"
-            )
+            words = f"Every anchor's azimuths have a common offset of {abs(offset)}°, as from another zero"
             yield Reading("azimuth-offset", words, Conventions(azimuth_offset_deg=offset))
         anchors = strip(recording.anchors.pose)
         if not recording.anchors.has_yaw and len(anchors) > 2:
@@ -144,9 +136,7 @@ class _Screen:
         return paths.with_anchors(read.anchors.pose[paths.anchor]).to(self.device.settings.device)
 
     def costs(self, readings: list[Reading]) -> Tensor:
-        paths = ChannelMeasurement.stack(
-            [self._paths(reading, self.device.recording) for reading in readings]
-        )
+        paths = ChannelMeasurement.stack([self._paths(each, self.device.recording) for each in readings])
         with unchecked():
             found = self.estimator(paths).to("cpu")
         # Upside down, a device explains angles of the wrong sense.
@@ -161,9 +151,7 @@ class _Screen:
         blind = recording.values.clone()
         blind[..., DEPARTURES] = torch.nan
         with unchecked():
-            poses = strip(
-                self.estimator(self._paths(Reading("", ""), recording.with_values(blind))).pose
-            ).cpu()
+            poses = strip(self.estimator(self._paths(_AS_READ, recording.with_values(blind))).pose).cpu()
         seen, anchors = recording.at(self.epochs.flatten()), strip(recording.anchors.pose)
         expected = expected_values(poses.repeat_interleave(self.epochs.shape[1], 0)[:, None], *ends_of(seen))
         turns = torch.polar(torch.ones(()).double(), expected[..., 1] - seen.values[:, :, 0, 1]).nan_to_num()
@@ -194,9 +182,8 @@ def _sphere_measure(recording: Recording) -> float:
 def extras_of(chosen: Chosen) -> int:
     """What the model has that the plainest lacks. A device far above or below its anchors stretches every range."""
     recording = chosen.device.recording
-    lines = (
-        strip(recording.anchors.pose)[recording.anchor[: TUNING.fewest], :3] - chosen.fit.start.pose[0, :3]
-    ).flatten(0, 1)
+    places = strip(recording.anchors.pose)[recording.anchor[: TUNING.fewest].flatten(), :3]
+    lines = places - chosen.fit.start.pose[0, :3]
     is_steep = (lines[:, 2].abs() > lines[:, :2].norm(dim=-1)).double().mean() > 0.5
     return chosen.model.extras + bool(is_steep and not chosen.device.summary.angles.size)
 
@@ -212,11 +199,7 @@ def is_plain(chosen: Chosen) -> bool:
 def is_plausible(chosen: Chosen) -> bool:
     """Whether most links fit, with noise that a healthy file could have."""
     device, model = chosen.device, chosen.model
-    with unchecked():
-        prior = chosen.fit.start.priors(model, device.settings)
-        report = of_first_layer(
-            device.tracker(model).diagnose(prior, *device.inputs(model), dt=device.steps.dt)
-        )
+    report = of_first_layer(device.diagnostics(model, chosen.fit.start.priors(model, device.settings)))
     by_range, by_angle = device.summary.healthy_errors
     fits = device.against(report).sum() < TUNING.few_links[0] * (device.dof > 0).sum()
     return bool(fits) and model.range <= by_range and model.angle <= by_angle
@@ -233,14 +216,13 @@ def refit(chosen: Chosen, reading: Reading) -> tuple[Chosen, float]:
     stretch += summary.angles.size * math.log(conventions.angle_factor)
     stretch += _sphere_measure(recording) - _sphere_measure(device.recording)
     added = extras_of(other) - extras_of(chosen)
-    return other, other.score + stretch - chosen.score - added * max(
-        other.margin, chosen.margin * (added > 0)
-    )
+    cost = added * max(other.margin, chosen.margin * (added > 0))
+    return other, other.score + stretch - chosen.score - cost
 
 
 def _worth_refitting(chosen: Chosen, is_good: bool) -> list[Reading]:
     found, recording, screen = chosen.device.summary, chosen.device.recording, _Screen(chosen)
-    readings = [Reading("", "as read")]
+    readings = [_AS_READ]
     has_scale = chosen.device.shows_offsets or chosen.device.settings.planar  # or the route takes up any
     readings += [*_range_readings()] if found.ranges.size and has_scale else []
     readings += [*_angle_readings(recording)] if found.angles.size else []

@@ -44,10 +44,8 @@ _UNKNOWN_VARIANCE = math.pi**2 / 3  # of an angle that may be anything
 def _deviations(reference: Tensor, poses: Tensor) -> Tensor:
     """``[..., 6]`` in the reference's frame. Unlike the logarithm, a large turn does not bend the translation."""
     back = so3.inverse(reference[..., 3:])
-    return torch.cat(
-        [so3.rotate(back, poses[..., :3] - reference[..., :3]), so3.log(so3.compose(back, poses[..., 3:]))],
-        -1,
-    )
+    shift = so3.rotate(back, poses[..., :3] - reference[..., :3])
+    return torch.cat([shift, so3.log(so3.compose(back, poses[..., 3:]))], -1)
 
 
 def _second_moment(deviations: Tensor) -> Tensor:
@@ -57,23 +55,21 @@ def _second_moment(deviations: Tensor) -> Tensor:
 
 def _drawn(
     random: np.random.Generator, time: np.ndarray, sources: np.ndarray, memory: float, constant: bool
-) -> np.ndarray:
+) -> Tensor:
     """For each source ``[T, ...]`` an error that wanders, and perhaps a constant one; both of unit variance."""
     place = np.unique((time * 4 / memory).astype(np.int64), return_inverse=True)[1]
     kept, count = math.exp(-1 / 4), sources.max() + 1
     steps = random.normal(size=(place[-1] + 1, count))
     steps[1:] *= math.sqrt(1 - kept**2)
     wander = solve_banded((1, 0), np.repeat([[1], [-kept]], len(steps), 1), steps)
-    return wander[place[:, None, None], sources] + constant * random.normal(size=count)[sources]
+    return torch.tensor(wander[place[:, None, None], sources] + constant * random.normal(size=count)[sources])
 
 
 def _shared_std(device: RadioDevice, model: Hyperparameters, position: Tensor, ranges: Correlated) -> float:
     """Of an error in all ranges, as the device's antenna and body make: no more than the residuals allow, given how
     much of it a position cannot explain."""
-    lines = (
-        position[:: len(position) // 50 + 1, None]
-        - strip(device.recording.anchors.pose)[heard_anchors(device.recording), :3]
-    )
+    anchors = strip(device.recording.anchors.pose)[heard_anchors(device.recording), :3]
+    lines = position[:: len(position) // 50 + 1, None] - anchors
     nearest = lines.norm(dim=-1).argsort(-1)[:, :8, None]
     directions = so3.normalize(torch.take_along_dim(lines, nearest, 1))[..., : 3 - model.level]
     ones, (times, more) = torch.ones_like(directions[..., :1]), TUNING.shared_error
@@ -100,11 +96,8 @@ def _direct_reruns(
         return [torch.cat(poses, 1), *smoothed]
 
     size = max(7 * choice.numel(), smooth * len(steps.dt) * state_size(tracker, prior) ** 2)
-    return (
-        used.recording.values,
-        min(max(TUNING.most_numbers // size // 8 * 8, 4 if smooth else 8), 16),
-        rerun,
-    )
+    count = min(max(TUNING.most_numbers // size // 8 * 8, 4 if smooth else 8), 16)
+    return used.recording.values, count, rerun
 
 
 def correlated_spread(
@@ -120,10 +113,8 @@ def correlated_spread(
     numbers, time = link_numbers(recording), recording.dt.cumsum(0).numpy()
     sources = np.unique(numbers, return_inverse=True)[1].reshape(*numbers.shape, 1)
     # Constant errors that the track has states for are in its covariance already.
-    constant = [
-        not model.range_bias,
-        *[not (model.angle_bias or (k % 2 and STATE in track.states)) for k in range(1, 5)],
-    ]
+    is_held = [model.angle_bias or (column % 2 and STATE in track.states) for column in range(1, 5)]
+    constant = [not each for each in (model.range_bias, *is_held)]
     rerun: Callable[[Tensor], list[Tensor]]
     if reflected:  # each wavefront has errors of its own
         slots = track.diagnostics.wavefront.numpy()
@@ -140,13 +131,11 @@ def correlated_spread(
             errors = torch.zeros_like(values)
             for column, part in enumerate([parts[0], *[parts[1]] * 4]):
                 if part.std:
-                    errors[..., column] = torch.from_numpy(
-                        part.std * _drawn(random, time, sources, part.time, constant[column])
+                    errors[..., column] = part.std * _drawn(
+                        random, time, sources, part.time, constant[column]
                     )
             if shared:
-                errors[..., 0] += torch.from_numpy(
-                    shared * _drawn(random, time, 0 * sources, 4 * parts[0].time, True)
-                )
+                errors[..., 0] += shared * _drawn(random, time, 0 * sources, 4 * parts[0].time, True)
             if not parts[1].std:
                 yield torch.cat([plain[..., :1] + errors[..., :1], plain[..., 1:]], -1)
                 continue
@@ -195,11 +184,8 @@ def alternative_modes(chosen: Chosen, time_ns: Tensor, are_tracked: bool) -> Mod
     # Ranges hardly move with a level track's height, so those modes lie straight above and below.
     aside = horizontal.where(horizontal > offset[..., 2].abs().median(-1).values / 2, 0.0).max()
     nearest = torch.searchsorted(device.time_ns, time_ns).clamp(max=len(spread) - 1)
-    return Modes(
-        spread[nearest],
-        float(aside * (aside > limit)),
-        float(2 * plane - heights[0]) if is_mirrored else None,
-    )
+    mirrored = float(2 * plane - heights[0]) if is_mirrored else None
+    return Modes(spread[nearest], float(aside * (aside > limit)), mirrored)
 
 
 def unmeasured_axes(device: RadioDevice, model: Hyperparameters, track: Track) -> Tensor:

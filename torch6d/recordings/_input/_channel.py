@@ -159,22 +159,13 @@ def _array_notes(ends: Sequence[tuple[_End, _End]], snapshots: int) -> list[str]
 
 def _timing_notes(timing: Timing, clock_bias: bool | None, anchors: int) -> list[str]:
     if timing.cause is None:
-        return (
-            []
-            if clock_bias
-            else ["The delays are taken as true times of flight; if they are not, give --clock-bias."]
-        )
+        words = "The delays are taken as true times of flight; if they are not, give --clock-bias."
+        return [] if clock_bias else [words]
     if clock_bias is False:
         return [f"{timing.cause}, but --no-clock-bias takes them as true times of flight."]
     if timing.is_per_link:
-        return [
-            f"{timing.cause}, for each anchor apart. So the ranges are left out, and only the angles count."
-        ]
-    lone = (
-        " With one anchor, the distance then shows only through reflections or --height."
-        if anchors == 1
-        else ""
-    )
+        return [f"{timing.cause}, for each anchor apart. So the ranges are left out; only the angles count."]
+    lone = " With one anchor, the distance then shows only through reflections or --height." * (anchors == 1)
     return [
         f"{timing.cause}. So each snapshot has an unknown offset, and only the ranges' differences count.{lone}"
     ]

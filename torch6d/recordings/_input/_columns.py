@@ -8,7 +8,7 @@ from torch6d.io import Recording
 from torch6d.lie import _se3 as se3
 from torch6d.lie._boundary import strip
 from torch6d.radio import angles_from_direction, direction_from_angles
-from torch6d.radio._geometry import links_between
+from torch6d.radio._geometry import ARRIVAL, DEPARTURE, links_between
 
 RANGES, ANGLES, DEPARTURES, ARRIVALS = slice(0, 1), slice(1, 5), slice(1, 3), slice(3, 5)
 AZIMUTHS, ELEVATIONS = slice(1, 5, 2), slice(2, 5, 2)
@@ -26,11 +26,8 @@ def heard_anchors(recording: Recording) -> Tensor:
 
 def link_numbers(recording: Recording) -> np.ndarray:
     """``[T, link]``, and −1 where nothing is heard."""
-    return (
-        (recording.anchor * len(recording.panels.names) + recording.panel)
-        .where(is_heard(recording), -1)
-        .numpy()
-    )
+    numbers = recording.anchor * len(recording.panels.names) + recording.panel
+    return numbers.where(is_heard(recording), -1).numpy()
 
 
 def ends_of(recording: Recording) -> tuple[Tensor, Tensor]:
@@ -40,17 +37,13 @@ def ends_of(recording: Recording) -> tuple[Tensor, Tensor]:
 
 def expected_values(pose: Tensor, anchor: Tensor, panel: Tensor) -> Tensor:
     """The direct path ``[..., 5]`` (m, rad), for the poses of the device, the anchor and the panel."""
-    distance, departure, arrival = links_between(se3.compose(pose, panel), anchor).parameters.split(
-        [1, 3, 3], -1
-    )
-    return torch.stack(
-        [distance[..., 0], *angles_from_direction(departure), *angles_from_direction(arrival)], -1
-    )
+    path = links_between(se3.compose(pose, panel), anchor).parameters
+    angles = *angles_from_direction(path[..., DEPARTURE]), *angles_from_direction(path[..., ARRIVAL])
+    return torch.stack([path[..., 0], *angles], -1)
 
 
 def as_parameters(values: Tensor) -> Tensor:
     """The five columns as a measurement's seven parameters."""
     distance, *angles = values.nan_to_num().unbind(-1)
-    return torch.cat(
-        [distance[..., None], direction_from_angles(*angles[:2]), direction_from_angles(*angles[2:])], -1
-    )
+    directions = direction_from_angles(*angles[:2]), direction_from_angles(*angles[2:])
+    return torch.cat([distance[..., None], *directions], -1)

@@ -58,12 +58,8 @@ def _read_paths(files: Files, settings: Settings, anchors: io.NamedPoses) -> io.
     data = read_as(conventions, data)
     if files.tag is not None:
         return data.of(files.tag)
-    for_one = {
-        "imu": files.imu,
-        "odometry": files.odometry,
-        "initial-pose": settings.initial_pose,
-        "truth": files.truth,
-    }
+    for_one: dict[str, Any] = {"imu": files.imu, "odometry": files.odometry}
+    for_one |= {"initial-pose": settings.initial_pose, "truth": files.truth}
     if len(data.devices) > 1 and (given := [flag for flag, value in for_one.items() if value is not None]):
         raise ValueError(
             f"--{given[0]} is of one device, but the file has {', '.join(data.devices)}; pick one with --tag"
@@ -99,9 +95,7 @@ def read_job(files: Files, settings: Settings, anchors: io.NamedPoses | None = N
     """``anchors`` stand in for their file."""
     if files.truth is None and (files.truth_offset or files.align_truth or files.truth_time_unit):
         raise ValueError("--truth-offset, --align-truth and --truth-time-unit need --truth")
-    reading: dict[str, Any] = {
-        name: getattr(files, name) for name in ("times", "quaternion_order", "time_unit")
-    }
+    reading: dict[str, Any] = {k: getattr(files, k) for k in ("times", "quaternion_order", "time_unit")}
     channel, found, truth = ChannelJob(files) if files.scenario else None, None, None
     data: Any = channel and channel.recording
     if not channel and holds_arrays(files.file):
@@ -112,9 +106,8 @@ def read_job(files: Files, settings: Settings, anchors: io.NamedPoses | None = N
         data = _read_paths(files, settings, anchors) if anchors else _read_poses(files, settings, reading)
     streams, conventions = _read_streams(files, settings, reading), files.conventions or Conventions()
     if files.truth:
-        truth = io.read_trajectory(
-            files.truth, **reading | {"time_unit": files.truth_time_unit}, positions_only=True
-        )
+        own = reading | {"time_unit": files.truth_time_unit}
+        truth = io.read_trajectory(files.truth, **own, positions_only=True)
         if not files.truth_offset:
             match_truth(data.time_ns, truth)  # to fail before the work
     if channel:

@@ -69,9 +69,7 @@ class Site:
     @classmethod
     def as_listed(cls, anchors: NamedPoses, panels: NamedPoses) -> "Site":
         sizes = shapes(len(anchors.names), len(panels.names))
-        return cls(
-            anchors, panels, {name: torch.zeros(size, dtype=torch.float64) for name, size in sizes.items()}
-        )
+        return cls(anchors, panels, {name: torch.zeros(size).double() for name, size in sizes.items()})
 
     @property
     def anchor_poses(self) -> Tensor:
@@ -82,17 +80,18 @@ class Site:
         return _moved(strip(self.panels.pose), self.values["panel_shift"], self.values["panel_turn"])
 
     @property
+    def corrected_anchors(self) -> NamedPoses:
+        has_yaw = self.anchors.has_yaw or bool(self.values["anchor_turn"].any())
+        return replace(self.anchors, pose=wrap(self.anchor_poses), has_yaw=has_yaw)
+
+    @property
     def has_patterns(self) -> bool:
         return bool(self.values["anchor_pattern"].any() or self.values["panel_pattern"].any())
 
     def placed(self, recording: Recording) -> Recording:
         """With the corrected anchors and panels."""
-        anchors = replace(
-            self.anchors,
-            pose=wrap(self.anchor_poses),
-            has_yaw=self.anchors.has_yaw or bool(self.values["anchor_turn"].any()),
-        )
-        return replace(recording, anchors=anchors, panels=replace(self.panels, pose=wrap(self.panel_poses)))
+        panels = replace(self.panels, pose=wrap(self.panel_poses))
+        return replace(recording, anchors=self.corrected_anchors, panels=panels)
 
     def bearings(self, recording: Recording, pose: Tensor) -> Tensor:
         """The azimuths ``[T, link, 2]`` at the anchor and at the panel, for the device's poses ``[T, 7]``."""
@@ -163,10 +162,9 @@ def site_from(path: PathLike, record: dict[str, Any], anchors: NamedPoses, panel
         ]
         sizes = shapes(len(ends[0].names), len(ends[1].names))
         values = {name: record["values"][name].double().reshape(size) for name, size in sizes.items()}
+        height = record["height"] and float(record["height"])
         ranges, angles = (Noise(*map(float, part)) for part in record["noise"])
-        stored = Site(
-            ends[0], ends[1], values, (ranges, angles), record["height"] and float(record["height"])
-        )
+        stored = Site(ends[0], ends[1], values, (ranges, angles), height)
         corrected = stored.anchor_poses, stored.panel_poses
     except (KeyError, TypeError, ValueError, RuntimeError, AttributeError) as error:
         raise FileError(path, f"holds a site that cannot be rebuilt: {error}") from None

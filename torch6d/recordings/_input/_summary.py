@@ -43,9 +43,8 @@ class Summary(NamedTuple):
     def healthy_errors(self) -> tuple[float, float]:
         """The most that a healthy file's ranges (m) and angles (rad) are off."""
         times = TUNING.healthy_scatters
-        return max(TUNING.healthy_range, times * self.ranges.white), max(
-            TUNING.healthy_angle, times * self.angles.white
-        )
+        by_range, by_angle = times * self.ranges.white, times * self.angles.white
+        return max(TUNING.healthy_range, by_range), max(TUNING.healthy_angle, by_angle)
 
 
 def series(links: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -74,11 +73,9 @@ def _second_differences(
 
 
 def _size(errors: np.ndarray) -> float:
-    return (
-        float(np.quantile(np.abs(errors), 0.75)) / _UPPER_QUARTILE
-        if len(errors) >= TUNING.fewest_differences
-        else math.inf
-    )
+    if len(errors) < TUNING.fewest_differences:
+        return math.inf
+    return float(np.quantile(np.abs(errors), 0.75)) / _UPPER_QUARTILE
 
 
 def _scatter(time: np.ndarray, links: np.ndarray, columns: np.ndarray, is_angle: bool) -> Scatter:
@@ -96,9 +93,8 @@ def _scatter(time: np.ndarray, links: np.ndarray, columns: np.ndarray, is_angle:
         floor = float(np.quantile(changes, 0.25)) / math.sqrt(12)
     if not 0 < max(white, floor) < math.inf:
         white = math.radians(TUNING.usual_stds[1]) if is_angle else TUNING.usual_stds[0]
-    return Scatter(
-        min(max(white, floor, 1e-5), 1 if is_angle else 1e3), floor, int(np.isfinite(columns).sum())
-    )
+    white = min(max(white, floor, 1e-5), 1 if is_angle else 1e3)
+    return Scatter(white, floor, int(np.isfinite(columns).sum()))
 
 
 def _clutter_density(paths: np.ndarray) -> float | None:

@@ -42,9 +42,7 @@ class Device:
     """What files of paths and of poses share. The streams must cover the epochs."""
 
     links, has_candidates, sees_orientation = 0, False, True
-    sensors: dict[
-        str, str
-    ]  # the measurements' noise levels that the file leaves open, and their names in results
+    sensors: dict[str, str]  # the noise levels that the file leaves open, and their names in results
 
     def __init__(self, time_ns: Tensor, streams: Streams, settings: Settings) -> None:
         self.time_ns, self.streams, self.settings = time_ns, streams, settings
@@ -79,9 +77,8 @@ class Device:
         if len(self.streams) > 1:
             twist, window = self.steps.twists(model.odometry_lag)
             causes = 1 + twist[:, :3].norm(dim=-1) + twist[:, 3:].norm(dim=-1)
-            std = (causes / window).sqrt()[:, None] * twist.new_tensor(
-                [model.odometry_way] * 3 + [model.odometry_turn]
-            )
+            levels = twist.new_tensor([model.odometry_way] * 3 + [model.odometry_turn])
+            std = (causes / window).sqrt()[:, None] * levels
             fields = {"twist": twist, "gyro": self.steps.yaw_rates(model.imu_lag), "std": std}
             parts.append(Measurement([len(twist)], **fields).to(self.settings.device))
         return parts if len(parts) > 1 else parts[0], self._increments(model.imu_lag, model.odometry_lag)
@@ -94,6 +91,12 @@ class Device:
             tracker = self.tracker(model, solves=True, **changes)
             return Chain(tracker, read_inputs(tracker, prior, *self.inputs(model, own), self.steps.dt))
 
+    def diagnostics(self, models: Models, prior: Belief, own: Any = None, **changes: Any) -> Diagnostics:
+        """Of filters that keep no track."""
+        with unchecked():
+            inputs = self.inputs(as_list(models)[0], own)
+            return self.tracker(models, **changes).diagnose(prior, *inputs, dt=self.steps.dt)
+
     def likelihood(self, diagnostics: Diagnostics, models: Models) -> Tensor:
         """The logarithm ``[...]``, of whole tracks."""
         return diagnostics.log_likelihood.sum(-1).cpu()
@@ -105,9 +108,7 @@ class Device:
         for kind in dict.fromkeys(kinds):
             places = [index for index, each in enumerate(kinds) if each == kind]
             alike = [models[index] for index in places]
-            with unchecked():
-                priors = starts.priors(alike[0], self.settings)[:, None]
-                report = self.tracker(alike).diagnose(priors, *self.inputs(alike[0]), dt=self.steps.dt)
+            report = self.diagnostics(alike, starts.priors(alike[0], self.settings)[:, None])
             found[:, places] = self.likelihood(report, alike)
         return found.nan_to_num(-math.inf, -math.inf, -math.inf)
 
@@ -160,15 +161,10 @@ class RadioDevice(Device):
         measured, stated = recording.values.isfinite(), recording.stds.isfinite()
         self.dof = measured.sum(-1).amax(-1)  # [T, link]
         kinds = {"range": RANGES, "angle": ANGLES}
-        self.sensors = {
-            name: f"{name}_std" for name, kind in kinds.items() if (measured & ~stated)[..., kind].any()
-        }
+        self.sensors = {k: f"{k}_std" for k, kind in kinds.items() if (measured & ~stated)[..., kind].any()}
         # Where no row states its own noise, one measurement serves every level of it.
-        self.scaled = [
-            k
-            for k, kind in kinds.items()
-            if not ((measured & stated)[..., kind].any() or settings.calibration)
-        ]
+        unstated = [name for name, kind in kinds.items() if not (measured & stated)[..., kind].any()]
+        self.scaled = [] if settings.calibration else unstated
         rates, stds = recording.range_rates, recording.range_rate_stds
         if rates is not None and (stds is None or (stds.isnan() & ~rates.isnan()).any()):
             self.sensors["range_rate"] = "range_rate_std"
@@ -212,9 +208,7 @@ class RadioDevice(Device):
 
     def _layers(self, models: Models, **changes: Any) -> list[nn.Module]:
         channel, settings = copy(self.channel), self.settings
-        vars(channel)["_modules"] = dict(
-            channel.named_children()
-        )  # or a new part would be the original's too
+        vars(channel)["_modules"] = dict(channel.named_children())  # or the original would get new parts
         scale = stacked(
             models,
             lambda m: [getattr(m, k) if k in self.scaled else 1 for k in ("range", "angle")],

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from itertools import product
+from itertools import compress, product
 from typing import Any
 
 from torch6d.recordings._settings import Settings
@@ -107,46 +107,30 @@ class Hyperparameters:
             choices["clock"] = _CLOCKS[self.clock], settings.clock_bias
             choices["range scale"] = "estimated" if self.range_scale else "none", settings.range_scale
         if not is_poses:
-            kinds = " and ".join(
-                name for name, std in (("ranges", self.range_bias), ("angles", self.angle_bias)) if std
-            )
+            kinds = " and ".join(compress(("ranges", "angles"), (self.range_bias, self.angle_bias)))
             choices["link biases"] = f"estimated for {kinds}" if kinds else "none", settings.link_biases
         for name in streams:
-            choices[f"lag of {'the IMU' if name == 'imu' else name}"] = (
-                f"{getattr(self, f'{name}_lag'):+z.3f} s",
-                True,
-            )
-        return {
-            name: f"{words} (chosen)" if given is None else words for name, (words, given) in choices.items()
-        }
+            lag = getattr(self, f"{name}_lag")
+            choices[f"lag of {'the IMU' if name == 'imu' else name}"] = f"{lag:+z.3f} s", True
+        return {k: f"{words} (chosen)" if given is None else words for k, (words, given) in choices.items()}
 
     def by_name(self, sensors: Mapping[str, str], streams: Iterable[str]) -> dict[str, list[float]]:
         """As ``metrics.json`` names them; ``sensors`` gives those names for the measurements' noise."""
-        speed = {"initial_speed_std": [self.speed]}
-        found = {
-            "body": {
-                "acceleration_std": [self.forward, self.sideways, self.vertical],
-                "turn_std": [self.tilt, self.tilt, self.yaw],
-                **speed,
-            },
-            "world": {
-                "world_acceleration_std": [self.forward, self.forward, self.vertical],
-                "orientation_std": [self.yaw],
-                **speed,
-            },
-            "imu": {
-                "imu_std": [self.gyro, self.accel, self.gyro_walk, self.accel_walk],
-                "initial_imu_std": [self.gyro_bias, self.accel_bias, self.accel_scale],
-                **speed,
-            },
-        }.get(self.motion, {})
+        found = {"initial_speed_std": [self.speed] * (self.motion != "odometry")}
+        if self.motion == "body":
+            found["acceleration_std"] = [self.forward, self.sideways, self.vertical]
+            found["turn_std"] = [self.tilt, self.tilt, self.yaw]
+        elif self.motion == "world":
+            found["world_acceleration_std"] = [self.forward, self.forward, self.vertical]
+            found["orientation_std"] = [self.yaw]
+        elif self.motion == "imu":
+            found["imu_std"] = [self.gyro, self.accel, self.gyro_walk, self.accel_walk]
+            found["initial_imu_std"] = [self.gyro_bias, self.accel_bias, self.accel_scale]
         if "odometry" in streams:
             found["odometry_std"] = [self.odometry_way, self.odometry_turn] * 3
             found["initial_odometry_std"] = [self.odometry_scale, self.odometry_drift]
-        found |= {
-            key: [getattr(self, name)]
-            for name, key in (dict(sensors) | {k: f"{k}_std" for k in OFFSETS}).items()
-        }
+        names = dict(sensors) | {name: f"{name}_std" for name in OFFSETS}
+        found |= {key: [getattr(self, name)] for name, key in names.items()}
         if self.clock == "drifting":
             found["clock_std"] = [self.clock_wander, self.drift_wander]
         return {key: values for key, values in found.items() if any(values)}

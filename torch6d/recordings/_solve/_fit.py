@@ -94,9 +94,7 @@ class Fit:
     def known(self, prior: Belief) -> Belief:
         """A filter's first belief with the constants as solved, and a share of the data's information on them."""
         moving = ["twist", "velocity", *["clock"] * (self.model.clock != "offset")]
-        places = [
-            k for name, own in prior.states.items() if name not in moving for k in range(own.start, own.stop)
-        ]
+        places = [k for name, own in prior.states.items() if name not in moving for k in range(own.stop)[own]]
         if (
             self.device.settings.initial_pose is None
         ):  # a level height and the orientation, which a filter is slow to find
@@ -105,9 +103,8 @@ class Fit:
             return prior
         index, share = torch.tensor(places, device=prior.position.device), 1 / TUNING.known_inflation
         block, covariance = (index[:, None], index), prior.joint_covariance.clone()
-        information = share * inverse(self.first.joint_covariance[block]) + (1 - share) * inverse(
-            covariance[block]
-        )
+        solved, given = inverse(self.first.joint_covariance[block]), inverse(covariance[block])
+        information = share * solved + (1 - share) * given
         covariance[block], means = inverse(information), self.trajectory.extras[0, 0].clone()
         means[[k - 6 for k in range(6, len(covariance)) if k not in places]] = 0
         return replaced(prior, covariance=covariance, extras=means)
@@ -159,10 +156,8 @@ def fit_model(
     with unchecked():
         first = augmented((tracker := device.tracker(model)).predict, prior)
         if before is None:
-            guess = Trajectory.of(
-                first, run(tracker, prior[None], device.run_inputs(model), whole=True).track
-            )
-    point = problem.point([before.carried(first.states) if before else guess])
+            track = run(tracker, prior[None], device.run_inputs(model), whole=True).track
+    point = problem.point([before.carried(first.states) if before else Trajectory.of(first, track)])
     values = int(device.dof.sum()) if isinstance(device, RadioDevice) else len(device.time_ns)
     rough = TUNING.cost_if_white * values / 3
     limits = (
@@ -189,9 +184,8 @@ def fit_model(
         raise FloatingPointError("the track turned non-finite; check the units of the files")
     if moving := {"twist", "velocity"} & set(first.states):
         sizes = solved.state(moving.pop()).unflatten(0, (-1, 3)).norm(dim=-1).tolist()
-        model = model.changed(
-            dict(zip(("speed", "spin"), map(max, sizes, TUNING.least_speeds), strict=False))
-        )
+        speeds = map(max, sizes, TUNING.least_speeds)
+        model = model.changed(dict(zip(("speed", "spin"), speeds, strict=False)))
     if settings.initial_pose is None:
         # A filter that is unsure of a place that is solved would take an outlier for it.
         most = 4 * float(solved.covariance[:3, :3].trace().sqrt()) + 2 * model.range + settings.initial_std[0]
@@ -212,7 +206,7 @@ def coarse_fit(device: Device, model: Hyperparameters, starts: Starts, held: Col
         models = model.grid({own: values for own, values in axes.items() if own})
         speeds = [{"speed": speed, "spin": spin} for speed, spin in TUNING.first_speeds[every - 1 :]]
         models = [each.changed(first) for each in models for first in speeds]
-    usual = {k: 3 * getattr(_USUAL, k) for k in ("range", "angle") if k in device.sensors and k not in held}
+    usual = {k: 3 * getattr(_USUAL, k) for k in device.sensors if k not in held}
     if device.has_candidates and any(getattr(model, k) > 3 * std for k, std in usual.items()):
         models += [each.changed(usual) for each in models]  # the scatter may be that of changing paths
     start, best = divmod(int(device.scores(models, starts).argmax()), len(models))
@@ -226,9 +220,7 @@ def as_filters_need(fit: Fit) -> Fit:
         return fit
     turns, factors = {"yaw", "tilt"} & set(names), TUNING.motion_factors
     models = [fit.model.scaled(set(names) - turns, a).scaled(turns, b) for a in factors for b in factors]
-    with unchecked():
-        prior, inputs = fit.start.priors(fit.model, device.settings), device.run_inputs(fit.model)
-        report = of_first_layer(device.tracker(models).diagnose(prior, *inputs[:2], dt=inputs.dt))
+    report = of_first_layer(device.diagnostics(models, fit.start.priors(fit.model, device.settings)))
     rejected = report.rejected.sum((-2, -1)).cpu()
     mends = (5 * rejected <= rejected[0]) & (rejected[0] >= TUNING.fewest / 2)
     best, held = models[int(rejected.argmin())], [*names, *device.sensors]

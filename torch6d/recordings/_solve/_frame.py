@@ -30,10 +30,8 @@ def _slopes(pose: Tensor, anchor: Tensor) -> Tensor:
 def _coupled(belief: Belief, slopes: Tensor) -> Tensor:
     """The joint covariance after the pose has moved by ``slopes`` times the offsets."""
     axes = eye(belief.joint_covariance.shape[-1], slopes)
-    return sandwich(
-        axes + block_matrix([[slopes], [0 * axes[6:, :2]]]) @ axes[belief.states[STATE]],
-        belief.joint_covariance,
-    )
+    transform = axes + block_matrix([[slopes], [0 * axes[6:, :2]]]) @ axes[belief.states[STATE]]
+    return sandwich(transform, belief.joint_covariance)
 
 
 def as_measured(prior: Belief, anchor: Tensor, at_device: bool) -> Belief:

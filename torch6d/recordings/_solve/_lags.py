@@ -16,10 +16,7 @@ _USUAL = Hyperparameters()
 
 def shifted(streams: Streams, lags: dict[str, float]) -> Streams:
     """With their stamps earlier by these lags (s)."""
-    return {
-        name: replace(own, time_ns=own.time_ns - round(lags.get(name, 0) * 1e9))
-        for name, own in streams.items()
-    }
+    return {k: replace(own, time_ns=own.time_ns - round(lags.get(k, 0) * 1e9)) for k, own in streams.items()}
 
 
 def large_lags(fit: Fit, margin: float) -> dict[str, float]:

@@ -2,7 +2,6 @@
 
 import math
 
-import torch
 from torch import Tensor
 
 from torch6d.io import FileError, Trajectory
@@ -43,9 +42,8 @@ def fit_poses(device: PoseDevice, trajectory: Trajectory, wait: float) -> Fit:
     if settings.planar:
         _require_z_up(poses, roughness[0], trajectory.source or "the file")
     model = first_model(device, False, dict(zip(device.sensors, roughness, strict=True)))
-    start = Starts(
-        poses[:1], 10 * torch.tensor([[model.range] * 3 + [model.angle] * 3]).double(), tilt_is_known=True
-    )
+    std = 10 * poses.new_tensor([[model.range] * 3 + [model.angle] * 3])
+    start = Starts(poses[:1], std, tilt_is_known=True)
     if settings.first_pose is not None:
         start = Starts.given(settings.first_pose, settings, wait)
     device = device.at(slice(TUNING.fitted_samples))

@@ -74,12 +74,8 @@ class Reflected(NamedTuple):
         prior = expanded(histories.priors[0], [len(models)])
         with unchecked():
             inputs = read_inputs(tracker, prior, *device.inputs(models[0], paths), device.steps.dt)
-            return follow(
-                pose_problem(tracker.predict, tracker.update, inputs, "auto"),
-                histories,
-                slice(1),
-                smooth=smooth,
-            )
+            problem = pose_problem(tracker.predict, tracker.update, inputs, "auto")
+            return follow(problem, histories, slice(1), smooth=smooth)
 
     def poses_for(self, parameters: Tensor) -> list[Tensor]:
         """The filter's and any smoother's ``[draw, S, 7]``, for other values ``[draw, T, link, candidate, 7]``."""
@@ -99,11 +95,8 @@ class Reflected(NamedTuple):
         paths = device.paths(model)
         is_direct = (noted.label[0, steps.is_epoch] == DIRECT).view_as(paths.valid)
         direct = replaced(paths, valid=is_direct.gather(-1, shortest_first(paths).argsort(-1)))
-        with unchecked():
-            report = device.tracker(model, gate=None).diagnose(
-                prior, *device.inputs(model, direct), dt=steps.dt
-            )
-        return with_all - float(getattr(report, "layer_0", report).log_likelihood.sum())
+        report = device.diagnostics(model, prior, direct, gate=None)
+        return with_all - float(of_first_layer(report).log_likelihood.sum())
 
 
 def search(
@@ -122,15 +115,12 @@ def search(
     # Each prior at each first speed. If hypotheses are too few for all, the first ones are tried.
     speeds = [models[0].changed({"speed": speed, "spin": spin}) for speed, spin in TUNING.first_speeds]
     with unchecked():
-        every = [
-            augmented(device.tracker(each).predict, priors)
-            for each in (models[:1] if device.streams else speeds)
-        ]
+        tried = models[:1] if device.streams else speeds
+        every = [augmented(device.tracker(each).predict, priors) for each in tried]
         first = mapped(Belief.stack(every, -1), lambda value: value.flatten(0, 1))
         inputs = read_inputs(tracker, first[0], *given, device.steps.dt)
         hypotheses = Hypotheses.of(pose_problem(tracker.predict, tracker.update, inputs, "auto").start(first))
         track = tracker(replaced(first[0], hypotheses=hypotheses), *given, dt=device.steps.dt)
     best = int((track.log_likelihood.sum(-1).cpu() - TUNING.moving_cost * moving).argmax())
-    return Reflected(
-        device, models[best], bool(moving[best]), _tracker(device, models[best], moving[best]), track[best]
-    )
+    tracker = _tracker(device, models[best], moving[best])
+    return Reflected(device, models[best], bool(moving[best]), tracker, track[best])

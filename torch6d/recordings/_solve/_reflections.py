@@ -46,9 +46,8 @@ def _has_one_anchor(device: RadioDevice) -> bool:
 def _has_gaps(device: RadioDevice, direct: Track) -> bool:
     """Whether paths were heard for long with none direct; or the direct filter could take reflections unnoticed."""
     dt, found = device.recording.dt, _finds_direct(direct.diagnostics)
-    blind = dt.minimum(dt[1:].median() if len(dt) > 1 else dt) * (
-        ~found & direct.diagnostics.rejected.any(-1)
-    )
+    is_blind = ~found & direct.diagnostics.rejected.any(-1)
+    blind = dt.minimum(dt[1:].median() if len(dt) > 1 else dt) * is_blind
     may_hide = device.has_candidates and dt.median() >= TUNING.long_step and _has_one_anchor(device)
     return bool(may_hide or found.cumsum(0).bincount(blind).max() >= TUNING.long_gap)
 
@@ -72,24 +71,17 @@ def _needs_reflections(device: RadioDevice, direct: Track, model: Hyperparameter
 def _groups(device: RadioDevice, model: Hyperparameters) -> tuple[list[list[str]], list[str]]:
     """The noise levels that are open: the accelerations and the turns, and the sensors'."""
     names = motion_levels(device, model.changed({"level": False}))
-    sensors = [
-        name for name in device.scaled if name in device.sensors and name not in device.settings.given_stds
-    ]
+    sensors = [k for k in device.scaled if k in device.sensors and k not in device.settings.given_stds]
     return [[name for name in group if name in names] for group in (_ACCELERATIONS, _TURNS)], sensors
 
 
 def _variants(device: RadioDevice, model: Hyperparameters) -> tuple[list[Hyperparameters], torch.Tensor]:
     """Also whether each one's reflectors move. The direct filter's process noise is no guide: it stands in for gaps."""
     (accelerations, turns), sensors = _groups(device, model)
-    found = dict.fromkeys(
-        (
-            model.changed(dict.fromkeys(accelerations, way) | dict.fromkeys(turns, turn)).scaled(
-                sensors, share
-            ),
-            moving,
-        )
-        for way, turn, share, moving in TUNING.variants
-    )
+    found = dict[tuple[Hyperparameters, bool], None]()
+    for way, turn, share, moving in TUNING.variants:
+        motion = dict.fromkeys(accelerations, way) | dict.fromkeys(turns, turn)
+        found[model.changed(motion).scaled(sensors, share), moving] = None
     return [each for each, _ in found], torch.tensor([moving for _, moving in found])
 
 
@@ -101,18 +93,12 @@ def _refined(found: Reflected) -> Hyperparameters:
     def best(groups: Sequence[Sequence[str]], factor: float, count: int) -> Hyperparameters:
         factors = [factor**power for power in range(-count, count + 1)]
         tried = [model.scaled(group, each) for group in groups for each in factors]
-        scores = (
-            found.followed(tried).log_likelihood.sum(-1).cpu().nan_to_num(-math.inf).view(len(groups), -1)
-        )
+        scores = found.followed(tried).log_likelihood.sum(-1).cpu().nan_to_num(-math.inf)
+        scores = scores.view(len(groups), -1)
         # A step must gain something, or a flat likelihood would lead to the grid's end.
         chosen = (scores - torch.arange(-count, count + 1).abs()).argmax(-1).tolist()
-        return model.changed(
-            {
-                k: getattr(model, k) * factors[i]
-                for group, i in zip(groups, chosen, strict=True)
-                for k in group
-            }
-        )
+        pairs = zip(groups, chosen, strict=True)
+        return model.changed({k: getattr(model, k) * factors[i] for group, i in pairs for k in group})
 
     for groups, grid in zip(
         ([[name] for name in sensors], list(filter(None, motion))), TUNING.reflection_grids, strict=True
@@ -134,10 +120,8 @@ def _has_frame_offsets(found: Reflected) -> bool:
     track = found.filtered[device.steps.is_epoch].to("cpu")
     choice = track.diagnostics.choice
     residuals = residuals_of(device.recording, pose_of(track), choice, state_means(track))
-    return any(
-        part.std
-        for part in correlated_errors(device.recording, residuals.where(choice[..., None] >= 0, torch.nan))
-    )
+    residuals = residuals.where(choice[..., None] >= 0, torch.nan)
+    return any(part.std for part in correlated_errors(device.recording, residuals))
 
 
 def _missed_at_the_end(found: Reflected, direct: Track) -> int:
@@ -156,10 +140,8 @@ def _does_harm(found: Reflected, chosen: Chosen, direct: Track) -> bool:
     """The direct paths are the judge. They cannot see what is gained in their gaps, or of a distance that they lack."""
     device, model = found.device, chosen.model
     allowed = _has_gaps(device, direct) * TUNING.worth_of_gaps * int((found.report.choice >= 0).sum())
-    return (
-        not has_no_distance(device, model)
-        and found.gain(model, chosen.fit.start.priors(model, device.settings)) < -allowed
-    )
+    prior = chosen.fit.start.priors(model, device.settings)
+    return not has_no_distance(device, model) and found.gain(model, prior) < -allowed
 
 
 def _priors(device: RadioDevice, chosen: Chosen) -> Belief:
@@ -192,17 +174,13 @@ def _searched(device: RadioDevice, chosen: Chosen, direct: Track) -> Reflected |
         priors = as_measured(priors, lone_anchor(device), not device.streams)
     found = search(device, [model], moving, priors)
     if _missed_at_the_end(found, direct) >= TUNING.lost_epochs or _is_contradicted(found):
-        restarted = search(
-            device, [model], moving, priors, restart_estimator(device, model, chosen.fit.start)
-        )
+        estimator = restart_estimator(device, model, chosen.fit.start)
+        restarted = search(device, [model], moving, priors, estimator)
         found = max(found, restarted, key=lambda each: float(each.track.log_likelihood.sum()))
     if (missed := _missed_at_the_end(found, direct)) >= TUNING.lost_epochs:
         return f"the track on reflections misses the last {missed} of them, and seems lost"
-    return (
-        "the reflections do not help the track to foresee them"
-        if _does_harm(found, chosen, direct)
-        else found
-    )
+    harms = _does_harm(found, chosen, direct)
+    return "the reflections do not help the track to foresee them" if harms else found
 
 
 def with_reflections(

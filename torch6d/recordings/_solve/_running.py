@@ -33,10 +33,8 @@ def pieces(tracker: Tracker, prior: Belief, inputs: Inputs, *, whole: bool = Fal
     steps = len(inputs.dt)
     length = steps if whole else max(1, TUNING.most_numbers // (len(prior) * state_size(tracker, prior) ** 2))
     for start in range(0, steps, length):
-        measurement, increments, dt = (
-            inputs if length >= steps else inputs.during(slice(start, start + length))
-        )
-        track = tracker(prior, measurement, increments, dt=dt)
+        own = inputs if length >= steps else inputs.during(slice(start, start + length))
+        track = tracker(prior, own.measurement, own.increments, dt=own.dt)
         prior = as_belief(track[:, -1])
         yield as_track(track, of_first_layer(track.diagnostics))
 
@@ -49,9 +47,8 @@ def run(tracker: Tracker, prior: Belief, inputs: Inputs, *, whole: bool = False)
         if track.batch_shape[-1] == len(inputs.dt):
             return Run(track, states[0])
         tracks.append(as_track(Belief(track.pose, track.covariance.clone()), track.diagnostics))
-    return Run(
-        concatenated(tracks, 1), {name: torch.cat([each[name] for each in states], 1) for name in states[0]}
-    )
+    means = {name: torch.cat([each[name] for each in states], 1) for name in states[0]}
+    return Run(concatenated(tracks, 1), means)
 
 
 def _problem(tracker: Tracker, prior: Belief, inputs: Inputs) -> Problem:

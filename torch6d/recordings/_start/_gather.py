@@ -48,9 +48,8 @@ def windows(device: RadioDevice, places: Tensor) -> Tensor:
 def merged(recording: Recording, epochs: Tensor, range_std: float, angle_std: float) -> ChannelMeasurement:
     """A measurement ``[place]`` with the links of all of each window's epochs."""
     paths = recording.at(epochs.flatten()).measurement(range_std=range_std, angle_std=angle_std)
-    return mapped(
-        expanded(paths, paths.batch_shape), lambda value: value.unflatten(0, epochs.shape).flatten(1, 2)
-    )
+    paths = expanded(paths, paths.batch_shape)
+    return mapped(paths, lambda value: value.unflatten(0, epochs.shape).flatten(1, 2))
 
 
 def from_snapshots(device: RadioDevice, clock: bool, level: bool, reflections: bool = False) -> Starts:
@@ -104,11 +103,8 @@ def gather_starts(device: RadioDevice, clocks: Sequence[Hyperparameters]) -> Sta
     settings, summary, up = device.settings, device.summary, device.steps.up
     seen = first_positions(device, clocks)
     levels = (True, False) if settings.planar is None else (settings.planar,)
-    found = [
-        from_snapshots(device, bool(seen and seen.has_clock), level)
-        for level in levels
-        if summary.sees_orientation
-    ]
+    has_clock = bool(seen and seen.has_clock)
+    found = [from_snapshots(device, has_clock, level) for level in levels if summary.sees_orientation]
     if seen is not None:
         std = 2 * seen.std.clamp(max=seen.reach) + max(settings.initial_std[0], 0.02 * seen.reach)
         if up is not None or (summary.sees_orientation and not summary.has_candidates):
@@ -116,8 +112,7 @@ def gather_starts(device: RadioDevice, clocks: Sequence[Hyperparameters]) -> Sta
             found.append(Starts.with_headings(seen.position[:count], std[:count], up))
         else:
             turn_std = torch.full_like(std, 1.0 if summary.sees_orientation else TUNING.held_std)
-            found.append(
-                Starts(se3.assemble(seen.position, se3.identity(std)[3:]), torch.cat([std, turn_std], -1))
-            )
+            pose = se3.assemble(seen.position, se3.identity(std)[3:])
+            found.append(Starts(pose, torch.cat([std, turn_std], -1)))
     starts = replace(reduce(Starts.__add__, found), tilt_is_known=up is not None)
     return starts if summary.has_elevations or settings.height is not None else _with_heights(device, starts)

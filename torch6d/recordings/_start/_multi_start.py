@@ -45,9 +45,8 @@ def _seeds(centre: Tensor, span: float, reach: float, height: float | None) -> T
     """On a spiral: most among the anchors, and some as far from them as the ranges say."""
     count = TUNING.seeds
     turn = torch.arange(count, dtype=torch.float64) * torch.pi * (3 - 5**0.5)
-    radius = (
-        torch.tensor([0.3 * span, reach, 0.7 * span, 1.5 * span]).repeat(count // 4).clamp(min=0.1 * reach)
-    )
+    radii = torch.tensor([0.3 * span, reach, 0.7 * span, 1.5 * span])
+    radius = radii.repeat(count // 4).clamp(min=0.1 * reach)
     rise = torch.tensor([-0.2, 0.15, -0.05]).repeat(count // 3) * span
     seeds = centre + torch.stack([radius * turn.cos(), radius * turn.sin(), rise], -1)
     if height is not None:
@@ -74,18 +73,13 @@ def first_positions(device: RadioDevice, clocks: Sequence[Hyperparameters]) -> P
     }
     models = [clock.changed(loose | {"range_scale": 0, "range_bias": 0, "angle_bias": 0}) for clock in clocks]
     # On an unknown clock, the ranges say nothing of the scale.
-    reaches = torch.tensor(
-        [reach if model.clock == "none" else span for model in models], dtype=torch.float64
-    )
+    reaches = centre.new_tensor([reach if model.clock == "none" else span for model in models])
     position = torch.stack([_seeds(centre, span, float(each), settings.height) for each in reaches], 1)
     tracker, paths, dt = first.tracker(models, gate=None), first.paths(models[0]), first.steps.dt
     there, back = (paths, dt), (paths[torch.arange(len(dt) - 1, -1, -1)], dt.flip(0).roll(1))
     for share, (measured, intervals) in ((1.0, there), (0.2, back), (0.2, there), (0.2, back)):
-        std = (
-            position.new_tensor([1, 1, 0.2 if settings.height is None else TUNING.held_std])
-            * share
-            * reaches[:, None]
-        )
+        axes = position.new_tensor([1, 1, 0.2 if settings.height is None else TUNING.held_std])
+        std = axes * share * reaches[:, None]
         covariance = torch.cat([std, torch.full_like(std, TUNING.held_std)], -1).square().diag_embed()
         prior = Belief(wrap(se3.assemble(position, se3.identity(position)[3:])), covariance).to(dt.device)
         with unchecked():
