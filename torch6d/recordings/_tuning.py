@@ -73,7 +73,7 @@ class Tuning:
     most_numbers: int = 12_000_000  # in the joint covariances that are held at once (cost)
     noise_spread: float = 2.0  # of the logarithm of a noise level about its prior's median (prior)
     least_noise: tuple[float, float] = (1e-5, 3e-4)  # m and rad, of any sensor, and of a radio (prior)
-    # of its prior that a process noise may fall to; an IMU's (data)
+    # of its prior that a process noise may fall to; an IMU's, and odometry's beside it (data)
     least_shares: tuple[float, float] = (0.003, 0.25)
     least_speeds: tuple[float, float] = (0.5, 0.1)  # m/s and rad/s, the spreads at the start (prior)
     # at which another clock or motion is screened (cost)

@@ -205,7 +205,7 @@ def track_report(
     facts = {
         **facts,
         "Epochs": f"{len(time):,} over {float(time[-1]):g} s, on the {result.backend} back end",
-        **{name.capitalize(): words for name, words in result.model.items()},
+        **{name[0].upper() + name[1:]: words for name, words in result.model.items()},
         "Fit": f"NIS ÷ degrees of freedom {number(fit['nis'])}{used}",
         "track.tum": "holds the smoothed track" if result.smoothed else "holds the filtered track",
     }

@@ -71,7 +71,7 @@ def _likeliest_move(chosen: Chosen, heard: Tensor, finest: Hyperparameters) -> t
     gains = log_evidence(blocks, unit, 0) + information[0, 0] / 2
     # To first order, which falls short.
     moves = torch.linalg.solve(blocks[:, 1:, 1:] + unit.rows, blocks[:, 1:, 0]).cpu()
-    moves = 1.3 * torch.nn.functional.pad(moves, (0, 4 - count)) * std[heard]
+    moves = (3 if is_white(chosen) else 1.3) * torch.nn.functional.pad(moves, (0, 4 - count)) * std[heard]
     least = min(chosen.margin, TUNING.decisive_gain * sum(value_counts(device).values())) / 4
     if not (gains.max() > TUNING.fit_cost + least and any(_is_large(moves[int(gains.argmax())], finest))):
         return None

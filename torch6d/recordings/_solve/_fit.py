@@ -67,7 +67,7 @@ def noise_levels(device: Device, model: Hyperparameters, held: Collection[str]) 
     for name in motion_levels(device, model) + clock:
         usual, is_imus = getattr(_USUAL, name), name in ("gyro", "accel")
         is_sensor = name.startswith("odometry") and model.motion == "imu"
-        found[name] = level(usual, not is_sensor, usual * TUNING.least_shares[is_imus])
+        found[name] = level(usual, not is_sensor, usual * TUNING.least_shares[is_imus or is_sensor])
     return {name: each for name, each in found.items() if name not in held}
 
 
