@@ -10,6 +10,7 @@ from torch6d._record import concatenated
 from torch6d.filters import Belief, Track
 from torch6d.filters._belief import pose_of, state_means
 from torch6d.io import Recording
+from torch6d.lie import _se3 as se3
 from torch6d.recordings._input._columns import heard_anchors
 from torch6d.recordings._model._device import RadioDevice
 from torch6d.recordings._model._hyperparameters import Hyperparameters
@@ -155,8 +156,11 @@ def _priors(device: RadioDevice, chosen: Chosen) -> Belief:
     ):
         bounced = from_snapshots(device, True, model.level, reflections=True)
         return concatenated([each.priors(model, settings) for each in (bounced, own)], 0)
-    others = chosen.modes[2 + len(own.heights) if own.heights else 1 :]
-    return (own + others).priors(model, settings)
+    starts = own + chosen.modes[2 + len(own.heights) if own.heights else 1 :]
+    priors, spreads = starts.priors(model, settings), starts.std.view(-1, 2, 3).amax(-1)
+    # One that overlaps the fit's own is the same mode, and worse placed.
+    distances = se3.local(pose_of(priors[0]), pose_of(priors)).cpu().view(-1, 2, 3).norm(dim=-1)
+    return priors[[0, *(distances > spreads[0] + spreads).any(-1).nonzero()[:, 0].tolist()]]
 
 
 def _searched(device: RadioDevice, chosen: Chosen, direct: Track) -> Reflected | str:
