@@ -2,9 +2,9 @@
 
 It knows nothing of filters or radio. A function is traced to ATen operators (``_trace``), lowered to scalars
 (``_lowering``, ``_graph``) and printed as C++ (``_stage``). A ``Program`` puts such stages in loops, ``_source``
-prints those forwards and backwards, and a ``Kernel`` compiles and launches them. A ``Routine`` is a kernel for a batch
-of independent items, and ``batched`` makes one of a plain function; a ``Recurrence`` also goes along steps. A user's
-model goes through ``_network``, which turns wide tensors into loops.
+prints those forwards and backwards, ``_store`` keeps that text, and a ``Kernel`` compiles and launches it. A
+``Routine`` is a kernel for a batch of independent items, and ``batched`` makes one of a plain function; a
+``Recurrence`` also goes along steps. A user's model goes through ``_network``, which turns wide tensors into loops.
 """
 
 from torch6d._engine._compiler import compile_for_cuda

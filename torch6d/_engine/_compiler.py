@@ -63,7 +63,7 @@ def _remove(folder: Path, owner: int) -> None:
 
 
 @cache
-def _cache_folder() -> Path:
+def cache_folder() -> Path:
     """Also starts Warp."""
     with _quietly() as warp:
         try:
@@ -93,7 +93,7 @@ def _prelude(dtype: torch.dtype, lanes: int) -> str:
 
 def _warp_kernel(text: str, table_size: int, block: int) -> Any:
     """A kernel that runs ``text`` with ``words``, a table of integers, and its thread's number ``worker``."""
-    _cache_folder()
+    cache_folder()
     with _quietly() as warp:
         table = warp.types.vector(table_size, warp.int64)
 
@@ -162,7 +162,7 @@ def load(text: str, table_size: int, device: torch.device) -> Any:
             place.arch if place.is_cuda else warp.get_cpu_kernel_cache_key(cpu_compiler_flags=_CPU_FLAGS)
         )
         folder = (
-            _cache_folder()
+            cache_folder()
             / hashlib.sha256(f"{text}{table_size}{_OPTIONS}{hardware}".encode()).hexdigest()[:24]
         )
         if _is_intact(folder):

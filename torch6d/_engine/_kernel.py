@@ -15,9 +15,11 @@ import torch
 from torch import Tensor
 
 from torch6d._engine import _compiler as compiler
-from torch6d._engine._memory import most
+from torch6d._engine._memory import Buffer, most
 from torch6d._engine._program import Program
-from torch6d._engine._source import ARRAY_FIELDS, HEADER, WANTED_BITS, Function, Writer
+from torch6d._engine._source import ARRAY_FIELDS, HEADER, WANTED_BITS, Function, Source, Writer
+from torch6d._engine._store import stored
+from torch6d._engine._trace import build_apart
 
 Settings = Mapping[str, float]
 _DTYPES = {torch.float64: 0, torch.float32: 1, torch.bool: 2, torch.int64: 3}
@@ -105,14 +107,27 @@ class _Layout(NamedTuple):
 
 
 class Kernel:
-    """A program's forward and backward pass. Each is compiled at its first launch on a kind of device."""
+    """A program's forward and backward pass. Each is compiled at its first launch on a kind of device.
 
-    def __init__(self, program: Program) -> None:
-        self.program, self._writer = program, Writer(program)
-        self.table_size = self._writer.table_size
-        self._source, self._layout = cache(self._writer.source), lru_cache(64)(self._lay_out)
+    It takes the program, or a function that builds it from the ``arguments`` alone. If an earlier process has stored
+    that one's forward pass, only the backward pass calls it.
+    """
+
+    def __init__(self, build: Program | Callable[..., Program], *arguments: Any) -> None:
+        self._writer = cache(
+            lambda: Writer(build if isinstance(build, Program) else build_apart(build, *arguments))
+        )
+        self.program, self.table_size, self._variable_buffers, forward = stored(
+            (build, arguments), self._print
+        )
+        self._source = cache(lambda backward: self._writer().source(True) if backward else forward)
+        self._layout = lru_cache(64)(self._lay_out)
         self._on_vectors, self._on_threads = cache(self._link), cache(self._load)
         self._tape_size = lru_cache(64)(self._measure_tape)
+
+    def _print(self) -> tuple[Program, int, list[Buffer], Source]:
+        writer = self._writer()
+        return writer.program.outline(), writer.table_size, writer.variable_buffers, writer.source(False)
 
     def text(self, backward: bool) -> str:
         """The source that a GPU runs."""
@@ -131,7 +146,7 @@ class Kernel:
         program, settings = self.program, dict(zip(self.program.sizes, values, strict=True))
         words = [int(settings[name]) for name in program.sizes]
         cells = sum(buffer.size for buffer in program.buffers if isinstance(buffer.size, int))
-        for buffer in self._writer.variable_buffers:
+        for buffer in self._variable_buffers:
             words.append(cells)
             cells += most(buffer.size, settings)
         carried = sum(most(buffer.size, settings) for buffer in program.buffers if buffer.carried)
@@ -289,8 +304,8 @@ class Kernel:
         return 2 * cells + self._tape_size(*[settings[name] for name in program.sizes]) if backward else cells
 
     def _measure_tape(self, *sizes: int) -> int:
-        program = self.program
-        return self._writer.tape_size(
+        program = self._writer().program
+        return self._writer().tape_size(
             [*program.start, *program.step], dict(zip(program.sizes, sizes, strict=True))
         )
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
+from operator import add, mul
 from typing import Any
 
 import numpy as np
@@ -15,43 +16,54 @@ class Index:
     """An integer known at run time, the same for all tracks: its C++ text, and the most that it can be."""
 
     text: str
-    most: Callable[[Sizes], int]
+    most: Callable[[Sizes], int]  # no lambda, since programs are pickled
 
     def __str__(self) -> str:
         return self.text
 
     def __add__(self, other: "Index | int") -> "Index":
-        return Index(f"({self} + {other})", lambda sizes: self.most(sizes) + most(other, sizes))
+        return Index(f"({self} + {other})", Bound(add, (self, other)))
 
     def __mul__(self, other: "Index | int") -> "Index":
-        return Index(f"({self} * {other})", lambda sizes: self.most(sizes) * most(other, sizes))
+        return Index(f"({self} * {other})", Bound(mul, (self, other)))
 
     def __sub__(self, other: "Index | int") -> "Index":
-        return Index(f"({self} - {other})", lambda s: self.most(s) - (other if isinstance(other, int) else 0))
+        return Index(f"({self} - {other})", Bound(add, (self, -other if isinstance(other, int) else 0)))
 
     def __floordiv__(self, other: "Index | int") -> "Index":
         return Index(f"({self} / {other})", self.most)
 
     def __mod__(self, other: "Index | int") -> "Index":
-        return Index(f"({self} % {other})", lambda sizes: most(other, sizes) - 1)
+        return Index(f"({self} % {other})", Bound(add, (other, -1)))
 
     def differs(self, other: "Index | int") -> "Index":
         """1 or 0."""
-        return Index(f"({self} != {other})", lambda _: 1)
+        return Index(f"({self} != {other})", Bound(int, (1,)))
 
     __radd__ = __add__
     __rmul__ = __mul__
 
 
 def most(value: Index | int, sizes: Sizes) -> int:
-    return value if isinstance(value, int) else value.most(sizes)
+    return value if isinstance(value, int) else int(value.most(sizes))
+
+
+@dataclass(frozen=True, eq=False)
+class Bound:
+    """A function of the most that its operands can be."""
+
+    function: Callable[..., int]
+    operands: tuple[Index | int, ...]
+
+    def __call__(self, sizes: Sizes) -> int:
+        return self.function(*[most(operand, sizes) for operand in self.operands])
 
 
 def triangle(row: Index | int, column: Index | int = 0) -> Any:
     """Where an entry of a symmetric matrix lies, if its lower triangle is stored row by row."""
     if isinstance(row, int) and isinstance(column, int):
         return max(row, column) * (max(row, column) + 1) // 2 + min(row, column)
-    return Index(f"triangle({row}, {column})", lambda s: triangle(most(row, s), most(column, s)))
+    return Index(f"triangle({row}, {column})", Bound(triangle, (row, column)))
 
 
 @dataclass(eq=False)

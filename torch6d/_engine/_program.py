@@ -2,9 +2,11 @@
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
+from copy import copy
 from dataclasses import dataclass, field
 from functools import lru_cache
 from math import prod
+from operator import itemgetter
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,7 +15,7 @@ from torch.utils import _pytree as pytree
 
 from torch6d._engine._graph import Graph, Node, as_number
 from torch6d._engine._lowering import each
-from torch6d._engine._memory import Buffer, Index, Rows, View, most
+from torch6d._engine._memory import Bound, Buffer, Index, Rows, View
 from torch6d._engine._replay import replay
 from torch6d._engine._stage import Cell, Stage
 from torch6d._engine._trace import Tape, trace
@@ -160,6 +162,12 @@ class Program:
         self.step: list[Any] = []
         self._body, self._loops = self.start, 0
 
+    def outline(self) -> "Program":
+        """Without its statements, which leaves what a launch needs."""
+        found = copy(self)
+        found.start = found.step = found._body = []
+        return found
+
     def each_step(self) -> None:
         """What follows runs at every step."""
         self._body = self.step
@@ -167,7 +175,7 @@ class Program:
     def size(self, name: str) -> Index:
         """An integer that each launch sets."""
         self.sizes += [name] * (name not in self.sizes)
-        return Index(f"size{self.sizes.index(name)}", lambda settings: int(settings[name]))
+        return Index(f"size{self.sizes.index(name)}", itemgetter(name))
 
     def number(self, source: str | Index) -> View:
         """A number that each launch sets, or the value of an index."""
@@ -194,7 +202,7 @@ class Program:
     def table(self, entries: Sequence[Index | int]) -> Callable[[Index], Index]:
         self.tables.append(entries)
         name = f"table{len(self.tables) - 1}"
-        return lambda index: Index(f"{name}[{index}]", lambda sizes: max(most(e, sizes) for e in entries))
+        return lambda index: Index(f"{name}[{index}]", Bound(max, (0, *entries)))
 
     def rows(
         self, count: Index | int, *shape: int, dtype: torch.dtype | None = None, carried: bool = False
@@ -303,7 +311,7 @@ class Program:
     ) -> Iterator[Index]:
         """``until`` is a mask that ends the loop early, once it holds for all tracks in hand."""
         self._loops += 1
-        variable = Index(f"i{self._loops}", lambda sizes: max(0, most(stop, sizes) - 1))
+        variable = Index(f"i{self._loops}", Bound(max, (0, stop - 1)))
         with self._inside(Loop(variable, start, stop, until)):
             yield variable
 

@@ -34,6 +34,13 @@ class _Launch(torch.autograd.Function):
         return None, None, None, *map(found.get, names)
 
 
+def _along_steps(
+    describe: Callable[..., None], dtype: torch.dtype, reverse: bool, *variant: Hashable
+) -> Program:
+    describe(program := Program(dtype, torch.float64, reverse=reverse), *variant)
+    return program
+
+
 class Recurrence(Routine):
     """A routine on tensors ``[track or 1, step or 1, ...]``, whose ``describe`` calls ``each_step`` itself."""
 
@@ -42,9 +49,7 @@ class Recurrence(Routine):
         self._reverse = reverse
 
     def _build(self, dtype: torch.dtype, variant: tuple[Hashable, ...]) -> Kernel:
-        program = Program(dtype, torch.float64, reverse=self._reverse)
-        self._describe(program, *variant)
-        return Kernel(program)
+        return Kernel(_along_steps, self._describe, dtype, self._reverse, *variant)
 
     def _launch(self, kernel: Kernel, inputs: Inputs, settings: Settings) -> dict[str, Tensor]:
         arrays = {name: value for name, (value, _) in inputs.items()}

@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
-from functools import partial
+from functools import cache, partial
 from typing import Any, Literal
 
 import torch
@@ -20,6 +20,9 @@ from torch6d._engine._trace import build_apart, recorder
 Policy = Literal["auto", "always", "never"]
 # Each input, and how many of its trailing dimensions belong to one item.
 Inputs = Mapping[str, tuple[Tensor, int]]
+# Each argument's shape and dtype in one item, or None for a number; and the keyword arguments.
+Kinds = tuple[Any, ...]
+Options = tuple[tuple[str, Any], ...]
 
 _CPU = torch.device("cpu")
 _TRACING_MODES = [getattr(torch._C._TorchDispatchModeKey, name) for name in ("FAKE", "PROXY", "FUNCTIONAL")]
@@ -67,6 +70,13 @@ def _batch_of(inputs: Inputs) -> torch.Size:
     )
 
 
+def _for_one_item(describe: Callable[..., None], dtype: torch.dtype, *variant: Hashable) -> Program:
+    program = Program(dtype, torch.float64)
+    program.each_step()
+    describe(program, *variant)
+    return program
+
+
 class Routine:
     """A program for one item, which runs on a batch. On a GPU it is first compared with the CPU's kernel.
 
@@ -79,16 +89,13 @@ class Routine:
         self.name, self._describe, self._compared = name, describe, compared
 
     def _build(self, dtype: torch.dtype, variant: tuple[Hashable, ...]) -> Kernel:
-        program = Program(dtype, torch.float64)
-        program.each_step()
-        self._describe(program, *variant)
-        return Kernel(program)
+        return Kernel(_for_one_item, self._describe, dtype, *variant)
 
     def _kernel(self, inputs: Inputs, variant: tuple[Hashable, ...]) -> Kernel:
         dtype = next(value.dtype for value, _ in inputs.values() if value.is_floating_point())
         key = self, (dtype, *variant)
         if key not in KERNELS:
-            KERNELS[key] = build_apart(self._build, dtype, variant)
+            KERNELS[key] = self._build(dtype, variant)
         return KERNELS[key]
 
     def _launch(self, kernel: Kernel, inputs: Inputs, settings: Settings) -> dict[str, Tensor]:
@@ -148,36 +155,41 @@ class Routine:
         return {name: value.to(device) for name, value in self._on_cpu(kernel, inputs, settings).items()}
 
 
+def _on_zeros(function: Callable[..., Any], kinds: Kinds, options: Options) -> Any:
+    zeros = [torch.zeros(kind[0], dtype=kind[1]) if kind else torch.zeros(()) for kind in kinds]
+    return function(*zeros, **dict(options))
+
+
+def _describe_batched(
+    p: Program, plain: Callable[..., Any], summed: bool, kinds: Kinds, options: Options
+) -> None:
+    function = partial(plain, **dict(options))
+
+    def arguments(term: Any) -> Iterator[Any]:
+        for i, kind in enumerate(kinds):
+            index = term * p.size(f"stride {i}") if summed and kind else 0
+            yield p.read(str(i), p.new(*kind[0], dtype=kind[1]), index) if kind else p.number(str(i))
+
+    if summed:
+        examples = _on_zeros(plain, kinds, options)
+        results = p.variable(pytree.tree_map(lambda value: p.constant(torch.zeros_like(value)), examples))
+        with p.loop(p.size("terms")) as term:
+            p.update(
+                results,
+                lambda total, *given: pytree.tree_map(torch.add, total, function(*given)),
+                *arguments(term),
+            )
+    else:
+        results = p.call(function, *arguments(0))
+    for i, leaf in enumerate(pytree.tree_leaves(results)):
+        p.write(f"result {i}", leaf)
+
+
 class _Batched:
     def __init__(self, function: Callable[..., Any], event_dims: Sequence[int], summed: bool) -> None:
         self._function, self._event_dims, self._summed = function, event_dims, summed
-        name = f"{function.__module__}.{function.__qualname__}"
-        self._routine, self._structures = Routine(name, self._describe), dict[Hashable, Any]()
-
-    def _describe(self, p: Program, kinds: tuple[Any, ...], options: tuple[tuple[str, Any], ...]) -> None:
-        function = partial(self._function, **dict(options))
-
-        def arguments(term: Any) -> Iterator[Any]:
-            for i, kind in enumerate(kinds):
-                index = term * p.size(f"stride {i}") if self._summed and kind else 0
-                yield p.read(str(i), p.new(*kind[0], dtype=kind[1]), index) if kind else p.number(str(i))
-
-        if self._summed:
-            examples = [torch.zeros(kind[0], dtype=kind[1]) if kind else torch.zeros(()) for kind in kinds]
-            results = p.variable(
-                pytree.tree_map(lambda value: p.constant(torch.zeros_like(value)), function(*examples))
-            )
-            with p.loop(p.size("terms")) as term:
-                p.update(
-                    results,
-                    lambda total, *given: pytree.tree_map(torch.add, total, function(*given)),
-                    *arguments(term),
-                )
-        else:
-            results = p.call(function, *arguments(0))
-        leaves, self._structures[kinds, options] = pytree.tree_flatten(results)
-        for i, leaf in enumerate(leaves):
-            p.write(f"result {i}", leaf)
+        self._routine = Routine(f"{function.__module__}.{function.__qualname__}", _describe_batched)
+        self._structure = cache(lambda *call: pytree.tree_structure(build_apart(_on_zeros, function, *call)))
 
     def __call__(self, *arguments: Any, **options: Hashable) -> Any:
         tensors = {
@@ -198,10 +210,10 @@ class _Batched:
                 for name, (value, dims) in tensors.items():
                     settings[f"stride {name}"] = value.ndim > dims and value.shape[-1 - dims] > 1
                     tensors[name] = value, min(dims + 1, value.ndim)
-            variant = kinds, tuple(options.items())
+            variant = self._function, self._summed, kinds, tuple(options.items())
             if self._routine.runs_in_place(tensors, settings, *variant):
                 outputs = self._routine(tensors, settings, *variant)
-                return pytree.tree_unflatten(list(outputs.values()), self._structures[variant])
+                return pytree.tree_unflatten(list(outputs.values()), self._structure(*variant[2:]))
         results = self._function(*arguments, **options)
         return pytree.tree_map(lambda value: value.sum(len(batch) - 1), results) if self._summed else results
 

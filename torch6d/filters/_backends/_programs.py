@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from torch6d._checks import is_finite, is_positive, is_sound_pose
-from torch6d._engine import Kernel, Program, Rows, View, build_apart
+from torch6d._engine import Kernel, Program, Rows, View
 from torch6d._linalg import diagonal
 from torch6d.filters._backends._plan import Recipe
 from torch6d.filters._core._gaussian import Gaussian
@@ -101,4 +101,4 @@ def _smoother(recipe: Recipe) -> Program:
 
 @lru_cache(maxsize=128)
 def kernel_for(recipe: Recipe) -> Kernel:
-    return Kernel(build_apart(_smoother if recipe.is_smoother else _filter, recipe))
+    return Kernel(_smoother if recipe.is_smoother else _filter, recipe)

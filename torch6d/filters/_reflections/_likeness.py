@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch6d._engine import Kernel, Program, build_apart
+from torch6d._engine import Kernel, Program
 from torch6d.filters._core._gaussian import Gaussian, add_product, subtract_product
 from torch6d.filters._core._smoother import factorize
 from torch6d.lie import _se3 as se3
@@ -46,7 +46,7 @@ def _program() -> Program:
 
 @cache
 def _kernel() -> Kernel:
-    return Kernel(build_apart(_program))
+    return Kernel(_program)
 
 
 class Likeness:
