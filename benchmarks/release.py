@@ -26,7 +26,10 @@ class Contestant(NamedTuple):
 
 
 def race(ours: Contestant, other: Contestant, tolerance: float) -> dict[str, float]:
-    """Each has a process, and they take turns, so that a machine whose speed drifts treats them alike."""
+    """Each has a process, and they take turns, so that a machine whose speed drifts treats them alike.
+
+    The first turn, in which the models are traced and the kernels loaded or compiled, is counted apart.
+    """
     with ExitStack() as stack:
         processes = [
             stack.enter_context(
@@ -46,7 +49,8 @@ def race(ours: Contestant, other: Contestant, tolerance: float) -> dict[str, flo
             print(file=process.stdin, flush=True)
             return json.loads(process.stdout.readline())
 
-        answers = [turn(process)["answer"] for process in processes]
+        first = [turn(process) for process in processes]
+        answers = [found["answer"] for found in first]
         # The other may do only the first part of our work.
         np.testing.assert_allclose(answers[0][: len(answers[1])], answers[1], tolerance, tolerance)
         rounds: list[list[dict[str, Any]]] = []
@@ -59,6 +63,8 @@ def race(ours: Contestant, other: Contestant, tolerance: float) -> dict[str, flo
         "other_ms": 1e3 * np.median(seconds[:, 1]),
         "ratio": np.median(seconds[:, 1] / seconds[:, 0]),
         "peak_mb": rounds[-1][0]["peak_mb"],
+        "first_ms": 1e3 * first[0]["seconds"],
+        "first_ratio": first[1]["seconds"] / first[0]["seconds"],
     }
 
 

@@ -106,6 +106,21 @@ def snapshots(count: int, threads: int) -> Work:
     return lambda: estimator(measured).chi_square
 
 
+def _files(folder: str, truth: bool = False) -> dict[str, Path]:
+    names = "anchors.csv", "panels.csv", "imu.csv", "odometry.tum", *["truth.tum"] * truth
+    return {name[:-4]: Path(folder, name) for name in names if Path(folder, name).exists()}
+
+
+def track(folder: str) -> Work:
+    file, call = Path(folder, "paths.csv"), import_module("torch6d.recordings").track_file
+    return lambda: call(file, **_files(folder), smooth=True).track.position[::500, :2]
+
+
+def calibrate(folder: str, truth: bool) -> Work:
+    file, call = Path(folder, "paths.csv"), import_module("torch6d.calibration").calibrate_files
+    return lambda: call(file, **_files(folder, truth)).anchors.pose.tensor()[:, :2]
+
+
 def serve(name: str, options: dict[str, Any]) -> None:
     torch.manual_seed(0)
     work = globals()[name](**options)

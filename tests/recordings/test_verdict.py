@@ -185,3 +185,10 @@ def test_planar_refuses_a_frame_whose_z_is_not_up(tmp_path):
     )
     with pytest.raises(ValueError, match="y is down"):
         track_file(tmp_path / "poses.tum", planar=True)
+
+
+@pytest.mark.long
+def test_angles_at_the_anchors_are_not_taken_for_a_distant_device():
+    folder = shared("cases", "uplink-angles")
+    verdict = track_file(folder / "paths.csv", folder / "anchors.csv").verdict
+    assert verdict.status == "bad" and verdict.findings[0].code == "ends-exchanged"

@@ -226,5 +226,6 @@ class Chain:
 
     def start(self, trajectory: Trajectory) -> Start:
         pose, extras = (part[:, 0].reshape(*self.shape[:-1], part.shape[-1]) for part in trajectory)
-        values, rows = linearize_prior(self.prior, pose, extras)
+        with self._context():
+            values, rows = linearize_prior(self.prior, pose, extras)
         return Start(values.reshape(len(trajectory.pose), -1), rows.reshape(-1, *rows.shape[-2:]))

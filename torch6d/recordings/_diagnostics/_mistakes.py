@@ -238,7 +238,7 @@ def _worth_refitting(chosen: Chosen, is_good: bool) -> list[Reading]:
         if reading.conventions.range_factor == 0.5:  # a device far below the anchors has much the same ranges
             return bool(extras_of(chosen) and cost < 1.5 * costs[0] + 10)
         if reading.conventions.swap_ends:  # angles at the device leave more freedom
-            return found.has_arrivals and not found.has_departures and not is_good
+            return found.has_arrivals and not found.has_departures
         return reading.anchors is not None and not recording.anchors.has_yaw and not (is_good or is_fitted)
 
     suspects = [index for index, reading in enumerate(readings) if is_suspect(reading, costs[index])]
