@@ -207,6 +207,22 @@ def _at_known_height(fit: Fit, height: float | None) -> Starts | None:
     return known if other >= own - 1.5 * evidence.margin(fit.device, fit.model) else None
 
 
+def _tempered(device: RadioDevice, model: Hyperparameters) -> dict[str, float]:
+    """Wider noise and narrower biases, where errors last. Or else the track and the biases would take them up."""
+    found = {}
+    for name, share in evidence.correlated_shares(device, model).items():
+        if name in device.sensors and share > TUNING.white_correlation:
+            wider, repeats = (1 + share * each for each in (TUNING.unseen_errors, TUNING.most_repeats))
+            found[name] = getattr(model, name) * wider**0.5
+            if device.summary.links > 1:  # a narrower prior comes to the same as less weight on the data
+                found[f"{name}_bias"] = getattr(model, f"{name}_bias") * (wider / repeats) ** 0.5
+    if device.has_few_anchors and device.streams and "range" in device.sensors:
+        found["range"] = (
+            TUNING.lone_widening * model.range
+        )  # nothing tells its errors from the stream's drift
+    return found
+
+
 def choose_model(whole: RadioDevice, wait: float = 0.0) -> Chosen:
     """``wait`` is the time (s) from the user's initial pose to the first epoch."""
     device, settings = fitted_part(whole, whole.settings.fitted_links), whole.settings
@@ -218,18 +234,7 @@ def choose_model(whole: RadioDevice, wait: float = 0.0) -> Chosen:
     weights = ((scores - scores[0]).clamp(max=0) / temperature).exp()
     if known := _at_known_height(fit, settings.site.height if settings.site else None):
         starts, modes, weights = known, known, weights[:1]
-    # A track takes up much of a time-correlated error. Unless the noise is widened, process noise grows to let it.
-    shares = {k: v for k, v in evidence.correlated_shares(device, fit.model).items() if k in device.sensors}
-    wider = {
-        k: getattr(fit.model, k) * (1 + TUNING.unseen_errors * v) ** 0.5
-        for k, v in shares.items()
-        if v > TUNING.white_correlation
-    }
-    if (
-        device.has_few_anchors and device.streams and "range" in shares
-    ):  # nothing tells it from the stream's drift
-        wider["range"] = TUNING.lone_widening * fit.model.range
-    margin, kept = evidence.margin(device, fit.model), wider | given
+    margin, kept = evidence.margin(device, fit.model), _tempered(device, fit.model) | given
     score = float(device.scores([fit.model], fit.start))
     fit = fit_model(
         device, fit.model.changed(kept), known or fit.start, None if known else fit, kept, fine=True

@@ -192,6 +192,8 @@ def worthwhile(fit: Fit, changes: list[Change], least: float) -> Change | None:
         if added:  # a scale, or the mean of the links' biases, is usual enough to stay unless it is refuted
             return change.gain
         is_bias = any(getattr(other, name) != getattr(model, name) for name in OFFSETS)
+        if is_bias and all(getattr(other, name) <= getattr(model, name) for name in OFFSETS):
+            return change.gain
         return change.gain - (1 if is_bias else least + (change.start is None) * TUNING.widening_cost)
 
     return max((each for each in changes if worth(each) > 0), key=worth, default=None)
