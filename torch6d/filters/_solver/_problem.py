@@ -263,6 +263,15 @@ class Problem:
         if (is_small & ~better & ~state.done).any():
             better = better | (is_small & (self._slope_at(point, fit) < 2 * predicted))
         better = better & ~state.done
+        if (fails := ~(better | is_small | state.done) & fit.cost.isfinite()).any():
+            # A long step leaves the motion's tight constraints to second order, which one more step mends.
+            second_fit = self.fit(second := self.step(point, fit, state.damping)[0])
+            mends = fails & (self._fall(state.point, state.fit, second, second_fit.cost) > 0)
+            if mends.all():
+                point, fit = second, second_fit
+            elif mends.any():
+                fit = self.fit(point := Point(*either(mends, second[:2], point[:2]), point.unknowns))
+            better = better | mends
         if better.all() or not better.any():
             return (better, point, fit) if better.all() else (better, state.point, state.fit)
         tracks, costates = either(better, point[:2], state.point[:2])
