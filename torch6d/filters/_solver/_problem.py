@@ -288,7 +288,11 @@ class Problem:
         for _ in range(_MOST_TRIALS):
             if damping > _NO_DAMPING:
                 trial = self.step(point, fit, fit.cost.new_full(fit.cost.shape, damping))[0]
-            if ((fall := self._fall(point, fit, trial, self.fit(trial).cost)) > 0).all():
+            fall = self._fall(point, fit, trial, (found := self.fit(trial)).cost)
+            if (fall <= 0).any() and damping <= _NO_DAMPING:  # as in _keep
+                trial = self.step(trial, found, 0 * fit.cost)[0]
+                fall = self._fall(point, fit, trial, self.fit(trial).cost)
+            if (fall > 0).all():
                 return trial, damping / 3, float(fall.max())
             damping = _GROWTH * max(damping, _NO_DAMPING)
         return point, damping / _GROWTH, 0.0
