@@ -10,7 +10,7 @@ from torch import Tensor
 from torch6d.lie import _so3 as so3
 from torch6d.recordings._input._columns import is_heard
 from torch6d.recordings._model._device import Device, RadioDevice
-from torch6d.recordings._model._hyperparameters import Hyperparameters
+from torch6d.recordings._model._hyperparameters import OFFSETS, Hyperparameters
 from torch6d.recordings._solve import _evidence as evidence
 from torch6d.recordings._solve._evidence import Change
 from torch6d.recordings._solve._fit import (
@@ -208,14 +208,15 @@ def _at_known_height(fit: Fit, height: float | None) -> Starts | None:
 
 
 def _tempered(device: RadioDevice, model: Hyperparameters) -> dict[str, float]:
-    """Wider noise and narrower biases, where errors last. Or else the track and the biases would take them up."""
+    """Wider noise and narrower offsets, where errors last. Or else the track and the offsets would take them up."""
     found = {}
     for name, share in evidence.correlated_shares(device, model).items():
         if name in device.sensors and share > TUNING.white_correlation:
             wider, repeats = (1 + share * each for each in (TUNING.unseen_errors, TUNING.most_repeats))
             found[name] = getattr(model, name) * wider**0.5
             if device.summary.links > 1:  # a narrower prior comes to the same as less weight on the data
-                found[f"{name}_bias"] = getattr(model, f"{name}_bias") * (wider / repeats) ** 0.5
+                offsets = [each for each in OFFSETS if each.startswith(name)]
+                found |= {each: getattr(model, each) * (wider / repeats) ** 0.5 for each in offsets}
     if device.has_few_anchors and device.streams and "range" in device.sensors:
         found["range"] = (
             TUNING.lone_widening * model.range
