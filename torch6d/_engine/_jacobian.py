@@ -20,18 +20,18 @@ def _by_autograd(function: Function, zero: Tensor) -> tuple[Tensor, ...]:
     keep_graph = any(value.requires_grad for value in results)
     # The hooks keep this inner backward pass away from those of activation checkpointing.
     with torch.enable_grad(), torch.autograd.graph.saved_tensors_hooks(Tensor.detach, lambda saved: saved):
-        nudge = zero.detach().clone().requires_grad_()
-        moved = function(nudge)[0] + 0 * nudge[..., :1]  # it may not depend on the nudge at all
+        delta = zero.detach().clone().requires_grad_()
+        moved = function(delta)[0] + 0 * delta[..., :1]  # it may not depend on the delta at all
         rows = [
-            torch.autograd.grad(row.sum(), nudge, retain_graph=True, create_graph=keep_graph)[0]
+            torch.autograd.grad(row.sum(), delta, retain_graph=True, create_graph=keep_graph)[0]
             for row in moved.unbind(-1)
         ]
     return torch.stack(rows, -2), *results
 
 
 def _by_transform(function: Function, zero: Tensor) -> tuple[Tensor, ...]:
-    def with_all(nudge: Tensor) -> tuple[Tensor, tuple[Tensor, ...]]:
-        results = function(nudge)
+    def with_all(delta: Tensor) -> tuple[Tensor, tuple[Tensor, ...]]:
+        results = function(delta)
         return results[0], results
 
     value, pull_back, results = torch.func.vjp(with_all, zero, has_aux=True)  # type: ignore[misc]
@@ -53,7 +53,7 @@ def _as_plain_operators(function: Function, zero: Tensor) -> tuple[Tensor, ...]:
     from torch.fx.experimental.proxy_tensor import make_fx
 
     with _disable_current_modes(), _pop_all_function_modes(), zero.fake_mode:  # type: ignore[attr-defined]
-        graph = make_fx(lambda nudge: _by_transform(function, nudge))(zero)
+        graph = make_fx(lambda delta: _by_transform(function, delta))(zero)
     return graph(zero)
 
 
@@ -69,11 +69,11 @@ def linearize(function: Function, zero: Tensor, *, plain: bool = False) -> tuple
         )
     active = None if torch.compiler.is_dynamo_compiling() else recorder.get()
     if active is not None:
-        nudge = zero.clone()
-        active.mark("variable", (), [nudge])
-        results = function(nudge)
+        delta = zero.clone()
+        active.mark("variable", (), [delta])
+        results = function(delta)
         slopes, values = zero.new_zeros(results[0].shape[-1], zero.shape[-1]), []
-        active.mark("jacobian", (results[0], nudge), [slopes])
+        active.mark("jacobian", (results[0], delta), [slopes])
         for result in results:
             values.append(result.new_zeros(result.shape))
             active.mark("at zero", [result], values[-1:])

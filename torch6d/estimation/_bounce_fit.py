@@ -104,17 +104,19 @@ class _Normal(NamedTuple):
 
     cost: Tensor  # [n]
     hessian: Tensor  # [n, 7, 7]
-    pull: Tensor  # [n, 7]
+    descent: Tensor  # [n, 7]
     point_hessian: Tensor  # [n, link, candidate, 3, 3]
     coupling: Tensor  # [n, link, candidate, 3, 7]
-    point_pull: Tensor  # [n, link, candidate, 3]
+    point_descent: Tensor  # [n, link, candidate, 3]
 
     def steps(self, damping: Tensor) -> tuple[Tensor, Tensor]:
         own = damped(self.point_hessian, pad_right(damping, 2), (3,))
-        solved = torch.linalg.solve_ex(own, torch.cat([self.coupling, self.point_pull[..., None]], -1)).result
+        solved = torch.linalg.solve_ex(
+            own, torch.cat([self.coupling, self.point_descent[..., None]], -1)
+        ).result
         taken = self.coupling.flatten(1, 3).mT @ solved.flatten(1, 3)
         hessian = damped(self.hessian, damping, (3, 3, 1)) - taken[..., :7]
-        step = torch.linalg.solve_ex(hessian, self.pull - taken[..., 7]).result
+        step = torch.linalg.solve_ex(hessian, self.descent - taken[..., 7]).result
         return step, solved[..., 7] - matvec(solved[..., :7], step[:, None, None])
 
 
@@ -187,7 +189,7 @@ class BounceFit(NamedTuple):
         self, guess: Hypothesis, normal: _Normal, damping: Tensor, paths: Evidence
     ) -> tuple[Hypothesis, Tensor]:
         step, point_step = normal.steps(damping)
-        predicted = dot(step, normal.pull) + dot(point_step, normal.point_pull).sum((1, 2))
+        predicted = dot(step, normal.descent) + dot(point_step, normal.point_descent).sum((1, 2))
         return guess.moved(step, point_step), predicted
 
     def descend(self, paths: Evidence, guess: Hypothesis, iterations: int, tolerance: float) -> Solution:
@@ -199,21 +201,26 @@ class BounceFit(NamedTuple):
     def with_gradients(self, paths: Evidence, guess: Hypothesis) -> Hypothesis:
         """The same minimum, with the gradients that the implicit function theorem gives it."""
         normal = self.fit(guess, paths)
-        if not normal.pull.requires_grad:
+        if not normal.descent.requires_grad:
             return guess
-        nudges = [torch.zeros_like(pull, requires_grad=True) for pull in (normal.pull, normal.point_pull)]
-        nudged = self.fit(guess.moved(*nudges), paths)
+        deltas = [
+            torch.zeros_like(descent, requires_grad=True)
+            for descent in (normal.descent, normal.point_descent)
+        ]
+        perturbed = self.fit(guess.moved(*deltas), paths)
 
-        def curvature(pull: Tensor, nudge: Tensor) -> Tensor:
-            rows = [torch.autograd.grad(part.sum(), nudge, retain_graph=True)[0] for part in pull.unbind(-1)]
+        def curvature(descent: Tensor, delta: Tensor) -> Tensor:
+            rows = [
+                torch.autograd.grad(part.sum(), delta, retain_graph=True)[0] for part in descent.unbind(-1)
+            ]
             return -torch.stack(rows, -2)
 
         exact = normal._replace(
-            hessian=curvature(nudged.pull, nudges[0]) * self.free,
-            pull=normal.pull - normal.pull.detach(),
-            point_hessian=curvature(nudged.point_pull, nudges[1]),
-            coupling=curvature(nudged.pull, nudges[1]).mT,
-            point_pull=normal.point_pull - normal.point_pull.detach(),
+            hessian=curvature(perturbed.descent, deltas[0]) * self.free,
+            descent=normal.descent - normal.descent.detach(),
+            point_hessian=curvature(perturbed.point_descent, deltas[1]),
+            coupling=curvature(perturbed.descent, deltas[1]).mT,
+            point_descent=normal.point_descent - normal.point_descent.detach(),
         )
         return guess.moved(*exact.steps(torch.full_like(guess.bias, 1e-13)))
 

@@ -88,9 +88,9 @@ def with_gradients(paths: Path, minimum: Point, loss: str, free: Tensor) -> Poin
         return normal_terms(paths.information, residual, by_pose, *weighed).right.sum(-2) * free
 
     right = right_side(minimum)
-    nudge = torch.zeros_like(right, requires_grad=True)
-    nudged = right_side(minimum.moved(nudge))
-    rows = [torch.autograd.grad(part.sum(), nudge, retain_graph=True)[0] for part in nudged.unbind(-1)]
+    delta = torch.zeros_like(right, requires_grad=True)
+    perturbed = right_side(minimum.moved(delta))
+    rows = [torch.autograd.grad(part.sum(), delta, retain_graph=True)[0] for part in perturbed.unbind(-1)]
     ridge = torch.full_like(minimum.bias, 100 * torch.finfo(right.dtype).eps)
     return minimum.moved(damped_step(-torch.stack(rows, -2) * free, right - right.detach(), ridge))
 

@@ -20,7 +20,7 @@ class PathFit(NamedTuple):
     gains: Tensor  # [link, path], in noise standard deviations
     explained: Tensor  # [link], the energy that the paths take out of the samples
     curvature: Tensor  # [link, 5·path, 5·path], the information with the gains removed
-    pull: Tensor
+    descent: Tensor  # the negative gradient
 
     @property
     def cost(self) -> Tensor:
@@ -69,10 +69,10 @@ def concentrated(parameters: Tensor, gram: Tensor, overlap: Tensor, ridge: float
     solved = torch.linalg.solve_ex(_ridge(gram[:, :paths, :paths], ridge), known).result
     gains, factors = solved[..., 0], solved[..., 0].repeat_interleave(gram.shape[-1] // paths - 1, -1)
     free = gram[:, paths:, paths:] - gram[:, paths:, :paths] @ solved[..., 1:]
-    pull = factors.conj() * (overlap[:, paths:] - matvec(gram[:, paths:, :paths], gains))
+    descent = factors.conj() * (overlap[:, paths:] - matvec(gram[:, paths:, :paths], gains))
     explained = (overlap[:, :paths].conj() * gains).sum(-1).real
     return PathFit(
-        parameters, gains, explained, 2 * (outer(factors.conj(), factors) * free).real, 2 * pull.real
+        parameters, gains, explained, 2 * (outer(factors.conj(), factors) * free).real, 2 * descent.real
     )
 
 
@@ -86,14 +86,14 @@ class _Likelihood:
         return fit_paths(self.scene, *data, parameters)
 
     def step(self, parameters: Tensor, fit: PathFit, damping: Tensor, data: object) -> tuple[Tensor, Tensor]:
-        step = torch.linalg.solve_ex(_ridge(fit.curvature, damping[:, None]), fit.pull).result
+        step = torch.linalg.solve_ex(_ridge(fit.curvature, damping[:, None]), fit.descent).result
         moved = parameters + matvec(measured_axes(parameters, self.planar).mT, step.unflatten(-1, (-1, 5)))
         distance, *ends = moved.split([1, 3, 3], -1)
         ends = [
             end if flat else torch.nn.functional.normalize(end, dim=-1)
             for end, flat in zip(ends, self.planar, strict=True)
         ]
-        return torch.cat([distance, *ends], -1), (step * fit.pull).sum(-1)
+        return torch.cat([distance, *ends], -1), (step * fit.descent).sum(-1)
 
 
 def refine(scene: Scene, beams: Beams, samples: Tensor, parameters: Tensor, iterations: int) -> PathFit:
@@ -106,7 +106,7 @@ def path_information(scene: Scene, fit: PathFit) -> Tensor:
     """Each path's channel information ``[link, path, 7, 7]``, given that the other paths are unknown too."""
     paths = fit.parameters.shape[-2]
     blocks = []
-    for own in eye(paths, fit.pull).repeat_interleave(5, -1).bool():
+    for own in eye(paths, fit.descent).repeat_interleave(5, -1).bool():
         coupling, others = fit.curvature[:, own][..., ~own], fit.curvature[:, ~own][..., ~own]
         shared = (
             coupling

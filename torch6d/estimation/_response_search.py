@@ -98,11 +98,11 @@ class ResponseSearch:
         fit = fit.rows(0)
         scales = fit.curvature.diagonal().abs()
         damped = fit.curvature + torch.diag(damping * scales + 1e-14 * scales.max())
-        step = torch.linalg.solve_ex(damped, fit.pull).result
+        step = torch.linalg.solve_ex(damped, fit.descent).result
         ranges, *cosines = fit.parameters.split(self._sizes, -1)
         by_range, *by_end = step.view(len(ranges), -1).split(self._freedoms, -1)
         ends = [end.moved(*move) for end, *move in zip(self.space.ends, cosines, by_end, strict=True)]
-        predicted = step @ fit.pull / 2 / self._least_energy(self._noise(fit))
+        predicted = step @ fit.descent / 2 / self._least_energy(self._noise(fit))
         return torch.cat([ranges + by_range, *ends], -1)[None], predicted[None]
 
     def _noise(self, fit: PathFit | None) -> float:
@@ -232,6 +232,6 @@ class ResponseSearch:
             (covariances[:, 1:split, 1:split], covariances[:, split:, split:]),
             fit.gains.abs()[order] * size * largest,
             energies[order] / noise,
-            # Its pull is of first order in their distance, and what it leaves in the residual of second order.
+            # Its gradient is of first order in their distance, and what it leaves in the residual of second order.
             (self._least_energy(noise) / energies[order]) ** 0.25 / 2,
         )

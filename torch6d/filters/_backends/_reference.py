@@ -107,8 +107,8 @@ def _by_autograd(
     predicted, covariance = predict_by(layer, belief, as_given(control), dt, std), belief.joint_covariance
     zero = covariance.new_zeros(*predicted.batch_shape, covariance.shape[-1])
 
-    def error(nudge: Tensor) -> tuple[Tensor, ...]:
-        moved = predict_by(layer, belief.corrected(nudge, covariance), as_given(control), dt, std)
+    def error(delta: Tensor) -> tuple[Tensor, ...]:
+        moved = predict_by(layer, belief.corrected(delta, covariance), as_given(control), dt, std)
         return (predicted._error_to(moved),)
 
     return predicted, linearize(error, zero, plain=True)[0]

@@ -16,26 +16,26 @@ from torch6d.lie import _so3 as so3
 class State:
     """``position`` ``[3]`` (m), ``rotation`` ``[3, 3]`` from body to world, and ``state["name"]`` for an extra state.
 
-    It is the mean, moved to first order by an error ``nudge``, by which a model is differentiated. A user's model also
+    It is the mean, moved to first order by an error ``delta``, by which a model is differentiated. A user's model also
     gets the pose's ``covariance`` ``[6, 6]``, and ``memory["name"]``; its Jacobian takes both as constants.
     """
 
     covariance: Tensor
     memory: Mapping[str, Tensor]
 
-    def __init__(self, pose: Tensor, means: Tensor, states: States, nudge: Tensor) -> None:
-        self._pose, self._nudge = pose, nudge
-        parts = (means + nudge[..., 6:]).split([size for _, size in states], -1) if states else ()
+    def __init__(self, pose: Tensor, means: Tensor, states: States, delta: Tensor) -> None:
+        self._pose, self._delta = pose, delta
+        parts = (means + delta[..., 6:]).split([size for _, size in states], -1) if states else ()
         self._states = {name: part for (name, _), part in zip(states, parts, strict=True)}
 
     @property
     def position(self) -> Tensor:
-        return self._pose[..., :3] + matvec(so3.matrix(self._pose[..., 3:]), self._nudge[..., :3])
+        return self._pose[..., :3] + matvec(so3.matrix(self._pose[..., 3:]), self._delta[..., :3])
 
     @property
     def rotation(self) -> Tensor:
         rotation = so3.matrix(self._pose[..., 3:])
-        return rotation + rotation @ so3.hat(self._nudge[..., 3:6])
+        return rotation + rotation @ so3.hat(self._delta[..., 3:6])
 
     def __getitem__(self, name: str) -> Tensor:
         if name not in self._states:
@@ -82,8 +82,8 @@ def predict_with(core: Core, move: Callable[..., Motion], states: States, *input
     """Predict by ``move(state, *inputs)``, which reads or changes these extra states."""
 
     def linearized(pose: Tensor, means: Tensor, zero: Tensor, *inputs: Any) -> Transition:
-        def moved(nudge: Tensor) -> tuple[Tensor, ...]:
-            state = State(pose, means, states, nudge)
+        def moved(delta: Tensor) -> tuple[Tensor, ...]:
+            state = State(pose, means, states, delta)
             motion = move(state, *inputs)
             parts = [motion.states.get(name, state[name]) for name, _ in states]
             return join([motion.increment, *parts], -1, 1), motion.noise

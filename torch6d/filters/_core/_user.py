@@ -138,9 +138,9 @@ class UserFunction:
         )
 
     def _at(
-        self, nudge: Tensor, pose: Tensor, means: Tensor, covariance: Tensor, memory: Any, fields: Any
+        self, delta: Tensor, pose: Tensor, means: Tensor, covariance: Tensor, memory: Any, fields: Any
     ) -> tuple[Tensor, ...]:
-        state = State(pose, means, self.states, nudge)
+        state = State(pose, means, self.states, delta)
         state.covariance, state.memory = (
             covariance,
             memory if torch.compiler.is_compiling() else _Memory(memory),
@@ -163,7 +163,7 @@ class UserFunction:
 
         def linearized(*arguments: Any) -> tuple[Tensor, ...]:
             return linearize(
-                lambda nudge: self._at(nudge, *arguments), arguments[0].new_zeros(6 + len(means))
+                lambda delta: self._at(delta, *arguments), arguments[0].new_zeros(6 + len(means))
             )
 
         examples = {name: fields[name].value.new_zeros(shape) for name, shape in self.shapes}
@@ -220,10 +220,10 @@ class UserFunction:
             each = torch.func.vmap(
                 lambda *given: self._at(*given)
             )  # PyTorch 2.8 cannot compile a method's vmap
-            found = linearize(lambda nudge: each(nudge, *columns), zero)
+            found = linearize(lambda delta: each(delta, *columns), zero)
         if found is None:
             try:
-                found = linearize(lambda nudge: one_by_one(nudge, *columns), zero, plain=True)
+                found = linearize(lambda delta: one_by_one(delta, *columns), zero, plain=True)
             except Exception as error:
                 self._name_in(error)
                 raise

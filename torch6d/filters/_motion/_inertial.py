@@ -37,10 +37,11 @@ def inertial(
     force = (torch.where(held > 0, accel, 0.0) - state["accel_bias"]) * (1 - state["accel_scale"])
     _, _, f2, f3, f4, _ = so3.trig_series(dot(turn, turn)[..., None])
     once, twice = cross(turn, force), cross(turn, cross(turn, force))
-    pull, free = -gravity * axes[2], 1 - planar * axes[2]
-    velocity = state["velocity"] + (matvec(rotation, force + f2 * once + f3 * twice) + pull) * held * free
+    falling, free = -gravity * axes[2], 1 - planar * axes[2]
+    velocity = state["velocity"] + (matvec(rotation, force + f2 * once + f3 * twice) + falling) * held * free
     shift = (
-        state["velocity"] * held + (matvec(rotation, force / 2 + f3 * once + f4 * twice) + pull / 2) * held**2
+        state["velocity"] * held
+        + (matvec(rotation, force / 2 + f3 * once + f4 * twice) + falling / 2) * held**2
     )
     increment = se3.assemble(matvec(rotation.mT, shift * free), so3.exp(turn))
 

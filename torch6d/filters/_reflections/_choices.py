@@ -50,9 +50,9 @@ def where(condition: Tensor, new: Any, old: Any) -> Any:
     )
 
 
-def choice_of(trial: Trial, fit: Fit, odds: Tensor, handicap: Tensor) -> Choice:
+def choice_of(trial: Trial, fit: Fit, odds: Tensor, penalty: Tensor) -> Choice:
     score = fit.log_density + odds
-    choice = Choice((score - handicap).detach(), score, trial, fit)
+    choice = Choice((score - penalty).detach(), score, trial, fit)
     return pytree.tree_map(
         lambda part, dims: part.expand((*score.shape, *part.shape[part.ndim - dims :])), choice, _EVENT_DIMS
     )
@@ -65,9 +65,9 @@ def _better(best: Choice, new: Choice) -> Choice:
     return where(new.preference > best.preference, new, best)
 
 
-def first_choice(path: Path, trials: Any, fits: Any, odds: Tensor, handicaps: Tensor) -> Choice:
+def first_choice(path: Path, trials: Any, fits: Any, odds: Tensor, penalties: Tensor) -> Choice:
     direct, single, other = (
-        choice_of(trial, fit, odds[..., label], handicaps[..., label])
+        choice_of(trial, fit, odds[..., label], penalties[..., label])
         for trial, fit, label in zip(trials, (*fits, labels.even_fit(path, fits[0])), (0, 2, 3), strict=True)
     )
     return _better(_better(other, single), direct)

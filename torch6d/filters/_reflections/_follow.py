@@ -18,7 +18,7 @@ from torch6d.filters._reflections._manoeuvres import RenewalModel
 from torch6d.filters._reflections._problem import Problem
 from torch6d.filters._reflections._wavefronts import SINGLE, SIZE
 
-# The handicap of every label but the lineage's, which thus gives way only to the gate.
+# The penalty of every label but the lineage's, which thus gives way only to the gate.
 _UNWANTED = 1e3
 # Of the joint covariances that are held at once.
 _MOST_NUMBERS = 4_000_000
@@ -46,11 +46,11 @@ def _pieces(problem: Problem, lineages: dict[str, Tensor]) -> Iterator[Plan]:
     for start in range(0, max(plan.steps - 1, 1), length - 1):
         steps = slice(start, start + length)
         piece, labels = plan.part(slice(None), steps), chosen["labels"][:, steps, :, None]
-        handicaps = _UNWANTED * (labels != torch.arange(4, device=labels.device)).double()
+        penalties = _UNWANTED * (labels != torch.arange(4, device=labels.device)).double()
         choices = problem.choices(
             chosen["manoeuvres"][:, steps],
             chosen["target"][:, steps],
-            handicaps.unflatten(2, problem.order.shape[-2:]),
+            penalties.unflatten(2, problem.order.shape[-2:]),
         )
         yield piece._replace(tensors={**piece.tensors, **choices})
 

@@ -116,7 +116,7 @@ class Problem(NamedTuple):
     def start(self, belief: Belief) -> Belief:
         return with_wavefronts(belief, self.options.wavefronts + 1, self.channel.layout.links)
 
-    def choices(self, manoeuvres: Tensor, target: Tensor, handicaps: Tensor) -> dict[str, Tensor]:
+    def choices(self, manoeuvres: Tensor, target: Tensor, penalties: Tensor) -> dict[str, Tensor]:
         """As the plan's tensors; each is ``[track, step, ...]``."""
         jumps, late = _JUMPS.to(target)[manoeuvres], self.predictions - 1
         return {
@@ -124,7 +124,7 @@ class Problem(NamedTuple):
             self.field("jumps"): jumps,
             f"{late}: jumps": jumps,
             f"{late}: target": target,
-            self.field("handicaps"): handicaps,
+            self.field("penalties"): penalties,
         }
 
     def run(self, plan: Plan) -> dict[str, Tensor]:
@@ -152,7 +152,7 @@ def _reflection_step(
         "jumps": Field(like.new_zeros(4), 1),
         "drift": Field(options.drift.to(like), 1, False),
         "moving": Field(options.moving.to(like), 0, False),
-        "handicaps": Field(like.new_zeros(*paths.valid.shape[-2:], 4), 3),
+        "penalties": Field(like.new_zeros(*paths.valid.shape[-2:], 4), 3),
     }
     sizes = {
         "slots": options.wavefronts + 1,

@@ -1,6 +1,6 @@
 """The filter: at each epoch the likeliest hypotheses branch, and the kernel updates all branches at once.
 
-A branch is a manoeuvre and a set of handicaps, under which each path takes its likeliest label. The first of each
+A branch is a manoeuvre and a set of penalties, under which each path takes its likeliest label. The first of each
 manoeuvre has none, and the others' are drawn at random. They decide only what is tried: a weight is the joint
 likelihood of the paths and the labels, whatever led to them.
 """
@@ -30,7 +30,7 @@ from torch6d.filters._sensors._reacquire import is_good_start
 from torch6d.lie import _se3 as se3
 from torch6d.lie._boundary import wrap
 
-# The logarithm by which each further branch of one manoeuvre counts as less promising, and the handicaps' scale.
+# The logarithm by which each further branch of one manoeuvre counts as less promising, and the penalties' scale.
 _BRANCH_COSTS, _HANDICAP = np.array([0.0, *(2 + 1.5 * np.log(np.arange(1, 8)))]), 1.5
 _DRAWS, _EPOCHS_AT_ONCE = 257, 32
 _CARRIED = {
@@ -123,11 +123,11 @@ class _Search:
         count = self.count
         parents = self._tensor((self.rows * self.weight.shape[1] + branches.parent).ravel())
         draws = self.draws[((self.epoch[:, None] + step) * count + np.arange(count)) % _DRAWS]
-        handicaps = (draws * (branches.copy > 0)[..., None, None]).reshape(
+        penalties = (draws * (branches.copy > 0)[..., None, None]).reshape(
             -1, 1, self.links, self.candidates, 4
         )
         manoeuvres, targets = self._tensor(branches.manoeuvre.reshape(-1, 1)), target[:, None]
-        tensors = self.problem.choices(manoeuvres, for_branches(targets, count), self._tensor(handicaps))
+        tensors = self.problem.choices(manoeuvres, for_branches(targets, count), self._tensor(penalties))
         return self.launch(
             step,
             tensors | {field: take_rows(self.held[name], parents) for name, field in _CARRIED.items()},

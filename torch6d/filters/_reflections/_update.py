@@ -1,4 +1,4 @@
-"""One hypothesis's update from an epoch's paths. Each path takes its likeliest label, less a given handicap."""
+"""One hypothesis's update from an epoch's paths. Each path takes its likeliest label, less a given penalty."""
 
 from dataclasses import dataclass
 from functools import partial
@@ -137,7 +137,7 @@ class _Update:
         )[1]
 
     def among_known(
-        self, path: Path, ends: Ends, link: Any, spread: Any, odds: Any, handicaps: Any, first: Any
+        self, path: Path, ends: Ends, link: Any, spread: Any, odds: Any, penalties: Any, first: Any
     ) -> Any:
         def is_open(slot: Slot, link: Tensor, path: Path, odds: Tensor) -> Tensor:
             return (
@@ -156,10 +156,10 @@ class _Update:
             trial: Trial,
             fit: Fit,
             odds: Tensor,
-            handicaps: Tensor,
+            penalties: Tensor,
         ) -> Any:
             odds = torch.where(near, odds[..., KNOWN] + log_odds(slot.chance(counts)), -torch.inf)
-            new = choices.choice_of(trial, fit, odds, handicaps[..., KNOWN])
+            new = choices.choice_of(trial, fit, odds, penalties[..., KNOWN])
             return choices.where(new.preference > state[0].preference, (new, slot.hits, slot.single), state)
 
         call, joint, event = self.call, self.joint, self.call(Ends.event, ends, self.core.pose)
@@ -184,7 +184,7 @@ class _Update:
                 def if_near(state: Any) -> Any:
                     trial = call(labels.known_trial, path, event, joint.number(index), slot, wavefront)
                     fit = self.fit(path, ends, trial, joint.local(index))
-                    return call(offered, state, slot, self.counts(), near, trial, fit, odds, handicaps)
+                    return call(offered, state, slot, self.counts(), near, trial, fit, odds, penalties)
 
                 return joint.unless_idle(near, if_near, state)
 
@@ -199,9 +199,9 @@ class _Update:
             joint.read(name, index, *shape)
             for name, shape in (("parameters", [7]), ("information", [7, 7]), ("kind", [2]))
         ]
-        path, handicaps = (
+        path, penalties = (
             call(labels.read_path, *given[:2], valid, given[2], self.scale),
-            joint.read("handicaps", index, 4),
+            joint.read("penalties", index, 4),
         )
         local = joint.local(self.kept)
         spread = call(choices.range_spread, local, ends, core.pose)
@@ -224,8 +224,8 @@ class _Update:
             fits[0].excess,
             yields,
         )
-        first = call(choices.first_choice, path, trials, fits, odds, handicaps)
-        best, hits, single = self.among_known(path, ends, link.number, spread, odds, handicaps, first)
+        first = call(choices.first_choice, path, trials, fits, odds, penalties)
+        best, hits, single = self.among_known(path, ends, link.number, spread, odds, penalties, first)
         return _Decision(path, best, hits, single, fits[0].excess, local.means[..., SIZE:])
 
     def must_yield(self, index: Any, link: _Link, report: _Report) -> Any:

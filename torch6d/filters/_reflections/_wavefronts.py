@@ -77,8 +77,8 @@ def predict_reflection(
 ) -> tuple[Tensor, Tensor]:
     """As ``predict_path``, with five more columns for the wavefront. The departure is that of a single bounce."""
 
-    def parameters(nudge: Tensor) -> tuple[Tensor, ...]:
-        state = State(pose, wavefront, (("wavefront", SIZE),), nudge)
+    def parameters(delta: Tensor) -> tuple[Tensor, ...]:
+        state = State(pose, wavefront, (("wavefront", SIZE),), delta)
         receiver = state.position + matvec(state.rotation, ends.panel[..., :3])
         back = ends.anchor[..., :3] - receiver
         length, arrival = front_at(state["wavefront"], join([receiver, ends.time[..., None]], -1, 1) - origin)

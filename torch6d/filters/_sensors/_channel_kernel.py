@@ -200,8 +200,8 @@ class ChannelWriter:
                 candidate = p.call(paths.read_candidate, parameters[c], known, valid[c], kinds[c], size)
                 weight, is_longer = p.call(paths.range_weight, known, valid[c]), p.variable(p.constant(False))
                 with p.loop(count) as other:
-                    rival = parameters[other][0], self._scaled(information[other][:1, :1]), valid[other]
-                    p.update(is_longer, _is_longer, candidate.parameters[0], weight, *rival)
+                    compared = parameters[other][0], self._scaled(information[other][:1, :1]), valid[other]
+                    p.update(is_longer, _is_longer, candidate.parameters[0], weight, *compared)
                 fit, found = p.call(
                     paths.assess, candidate, weight, is_longer, predicted, covariance, self.limits
                 )

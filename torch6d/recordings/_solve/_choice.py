@@ -176,8 +176,8 @@ def _with_best_states(fit: Fit, starts: Starts, held: Collection[str]) -> tuple[
             structures = evidence.structure_changes(fit)
             least = evidence.margin(device, _likeliest(model, changes + shared + structures))
             best = evidence.worthwhile(fit, shared + structures, least)
-            rivals = [each for each in structures if not best or each.gain > best.gain / 2]
-            is_screened = not evidence.worthwhile(fit, rivals, least) and (not best or best.start is None)
+            close = [each for each in structures if not best or each.gain > best.gain / 2]
+            is_screened = not evidence.worthwhile(fit, close, least) and (not best or best.start is None)
         if not (best := best or evidence.worthwhile(fit, changes, least)) or not left:
             break
         is_restart = best.start is not None and best.start.is_exact == fit.start.is_exact
