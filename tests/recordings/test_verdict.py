@@ -192,3 +192,9 @@ def test_angles_at_the_anchors_are_not_taken_for_a_distant_device():
     folder = shared("cases", "uplink-angles")
     verdict = track_file(folder / "paths.csv", folder / "anchors.csv").verdict
     assert verdict.status == "bad" and verdict.findings[0].code == "ends-exchanged"
+
+
+def test_one_of_two_anchors_that_is_moved_sideways_is_found():
+    """The whole track must turn about the other one, in a step that the motion's constraints first refuse."""
+    outcome = judge(448, with_mistake=True)
+    assert "2 anchors" in outcome.line and "(anchor-position)" in outcome.line

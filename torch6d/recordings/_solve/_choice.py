@@ -196,13 +196,19 @@ def _with_best_states(fit: Fit, starts: Starts, held: Collection[str]) -> tuple[
     return fit, ranked
 
 
+def _narrowing(share: float) -> float:
+    """Of a constant's prior, if this share of the noise lasts. It comes to the same as less weight on the data."""
+    return ((1 + TUNING.unseen_errors * share) / (1 + TUNING.most_repeats * share)) ** 0.5
+
+
 def _at_known_height(fit: Fit, height: float | None) -> Starts | None:
     """The start at a site's calibrated height, if that fits."""
     if height is None or not fit.model.level or not fit.start.heights:
         return None
     assert isinstance(fit.device, RadioDevice)
     known = replace(fit.start.at_heights([height]), heights=())
-    known.std[:, 2] = TUNING.calibrated_height_std
+    share = evidence.correlated_shares(fit.device, fit.model)["range"]
+    known.std[:, 2] = TUNING.calibrated_height_std * _narrowing(share)
     own, other = fit.device.scores([fit.model], fit.start + known)[:, 0].tolist()
     return known if other >= own - 1.5 * evidence.margin(fit.device, fit.model) else None
 
@@ -212,11 +218,9 @@ def _tempered(device: RadioDevice, model: Hyperparameters) -> dict[str, float]:
     found = {}
     for name, share in evidence.correlated_shares(device, model).items():
         if name in device.sensors and share > TUNING.white_correlation:
-            wider, repeats = (1 + share * each for each in (TUNING.unseen_errors, TUNING.most_repeats))
-            found[name] = getattr(model, name) * wider**0.5
-            if device.summary.links > 1:  # a narrower prior comes to the same as less weight on the data
-                offsets = [each for each in OFFSETS if each.startswith(name)]
-                found |= {each: getattr(model, each) * (wider / repeats) ** 0.5 for each in offsets}
+            found[name] = getattr(model, name) * (1 + TUNING.unseen_errors * share) ** 0.5
+            offsets = [each for each in OFFSETS if each.startswith(name) and device.summary.links > 1]
+            found |= {each: getattr(model, each) * _narrowing(share) for each in offsets}
     if device.has_few_anchors and device.streams and "range" in device.sensors:
         found["range"] = (
             TUNING.lone_widening * model.range
