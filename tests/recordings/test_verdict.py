@@ -1,3 +1,5 @@
+import gc
+
 import numpy as np
 import pytest
 import torch
@@ -198,3 +200,18 @@ def test_one_of_two_anchors_that_is_moved_sideways_is_found():
     """The whole track must turn about the other one, in a step that the motion's constraints first refuse."""
     outcome = judge(448, with_mistake=True)
     assert "2 anchors" in outcome.line and "(anchor-position)" in outcome.line
+
+
+def test_no_tensor_waits_for_the_garbage_collector(tmp_path):
+    """The command line calls it seldom, so such tensors would pile up."""
+    scene = short(3, "ranges")
+    tracked(scene, tmp_path, smooth=True)
+    gc.collect()
+    gc.set_debug(gc.DEBUG_SAVEALL)
+    try:
+        tracked(scene, tmp_path, smooth=True)
+        gc.collect()
+        assert not [each.shape for each in gc.garbage if type(each) is torch.Tensor]
+    finally:
+        gc.set_debug(0)
+        gc.garbage.clear()

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Sequence
 from copy import copy
-from functools import lru_cache
+from functools import lru_cache, partial
 from typing import Any
 
 import torch
@@ -136,6 +136,13 @@ class PoseDevice(Device):
         return [self.steps.spread(calibration(stated) if calibration else stated)]
 
 
+def _measure(
+    recording: Recording, settings: Settings, range_std: float, angle_std: float
+) -> ChannelMeasurement:
+    stated = recording.measurement(range_std=range_std, angle_std=angle_std).to(settings.device)
+    return settings.calibration(stated) if settings.calibration else stated
+
+
 class RadioDevice(Device):
     """Of a file of paths."""
 
@@ -156,8 +163,9 @@ class RadioDevice(Device):
             invariant=list(streams) == ["odometry"] and self.has_few_anchors,
         ).to(settings.device)
         self.links = self.channel.layout.links
-        self._paths = lru_cache(maxsize=2)(self._measure)
-        self._laid = lru_cache(maxsize=2)(lambda *stds: self.steps.spread(self._paths(*stds)))
+        # These must not refer to the device, or only the garbage collector would free its tensors.
+        self._paths, steps = lru_cache(maxsize=2)(partial(_measure, recording, settings)), self.steps
+        self._laid = lru_cache(maxsize=2)(lambda paths, *stds: steps.spread(paths(*stds)))
         measured, stated = recording.values.isfinite(), recording.stds.isfinite()
         self.dof = measured.sum(-1).amax(-1)  # [T, link]
         kinds = {"range": RANGES, "angle": ANGLES}
@@ -186,16 +194,12 @@ class RadioDevice(Device):
     def _shared(self, model: Hyperparameters) -> tuple[Any, ...]:
         return *super()._shared(model), *self._stds(model), model.range_rate
 
-    def _measure(self, range_std: float, angle_std: float) -> ChannelMeasurement:
-        stated = self.recording.measurement(range_std=range_std, angle_std=angle_std).to(self.settings.device)
-        return self.settings.calibration(stated) if self.settings.calibration else stated
-
     def paths(self, model: Hyperparameters) -> ChannelMeasurement:
         """At the file's epochs. The noise levels that are ``scaled`` are the update's, and are 1 here."""
         return self._paths(*self._stds(model))
 
     def _measurements(self, model: Hyperparameters, own: Any) -> list[Any]:
-        paths = self._laid(*self._stds(model)) if own is None else self.steps.spread(own)
+        paths = self._laid(self._paths, *self._stds(model)) if own is None else self.steps.spread(own)
         recording = self.recording
         if (rates := recording.range_rates) is None:
             return [paths]
