@@ -11,7 +11,7 @@ from scipy.special import chdtri
 from torch import Tensor
 
 from torch6d.calibration._part import Part
-from torch6d.calibration._unknowns import GEOMETRY, GROUPS, as_unknowns, priors
+from torch6d.calibration._unknowns import GEOMETRY, GROUPS, LEVER_ARMS, PATTERNS, as_unknowns, priors
 from torch6d.filters._solver import Point, Problem
 from torch6d.recordings._input._site import Noise, Site
 from torch6d.recordings._tuning import TUNING
@@ -118,7 +118,9 @@ def _helpful(found: Solved, tested: Solved, groups: Sequence[str], held: Sequenc
 
     misfits = {kept: misfit(kept) for count in range(len(groups) + 1) for kept in combinations(groups, count)}
     cost = max(2 * TUNING.state_cost, TUNING.helpful_share * min(misfits.values()))
-    return min(misfits, key=lambda kept: misfits[kept] + cost * len(kept))
+    best = min(misfits, key=lambda kept: misfits[kept] + cost * len(kept))
+    # A pattern can stand in for a lever arm where the pose is known, but not in a tracker that must find it.
+    return tuple(each for each in groups if each in best or (each == LEVER_ARMS and PATTERNS in best))
 
 
 class Calibrated(NamedTuple):

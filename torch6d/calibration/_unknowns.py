@@ -12,7 +12,7 @@ from torch6d.recordings._input._columns import is_heard
 from torch6d.recordings._input._site import Site
 from torch6d.recordings._tuning import TUNING
 
-GEOMETRY, LEVER_ARMS = "anchor poses", "lever arms"
+GEOMETRY, LEVER_ARMS, PATTERNS = "anchor poses", "lever arms", "bias by bearing"
 # What a careless survey, a cable, an antenna or a mounting may be off by (m, rad, s).
 GROUPS = {
     "range offsets and scale": {
@@ -21,7 +21,7 @@ GROUPS = {
         "anchor_offset": 0.2,
         "panel_offset": 0.1,
     },
-    "bias by bearing": {"anchor_pattern": 0.03, "panel_pattern": 0.05},
+    PATTERNS: {"anchor_pattern": 0.03, "panel_pattern": 0.05},
     GEOMETRY: {"anchor_shift": 0.5, "anchor_turn": math.radians(10)},
     LEVER_ARMS: {"panel_shift": 0.05, "panel_turn": math.radians(5)},
     "the IMU's mounting and lag": {"imu_turn": math.radians(5), "imu_lag": TUNING.lag_std},
