@@ -209,6 +209,27 @@ def test_a_constant_state_has_one_value_and_is_the_same_as_an_unknown():
     assert abs(mean - 0.7) < 3 * std < 0.3
 
 
+def test_an_unknown_whose_full_step_overshoots_is_damped():
+    """Newton's steps on an arctangent diverge from beyond 1.39, and no pose could make up for them."""
+
+    class Saturating(torch.nn.Module):
+        def __init__(self):
+            super().__init__()
+            self.register_buffer("level", tensor([3.0]))
+
+        def forward(self, state, measurement):
+            return torch.cat([measurement.reading - self.level.atan(), state.position]), 0.1
+
+    tracker = t6.Tracker(t6.Odometry(STD), t6.SensorUpdate(Saturating(), gate=None))
+    readings = t6.Measurement([20], reading=tensor([[0.2]] * 20))
+    prior = t6.Belief(lie.pose_from_euler([0, 0, 0]), 0.01 * eye())
+    with pytest.warns(RuntimeWarning, match="in which the track can"):
+        solved = tracker.solve(prior, readings, unknowns={"update.model.level": 10.0}, tolerance=1e-9)
+    best = least_squares(lambda x: np.r_[[(0.2 - np.arctan(x[0])) / 0.1] * 20, (x[0] - 3) / 10], [0.0])
+    assert solved.converged.all()
+    close(solved.unknowns["update.model.level"][0], best.x, 1e-5)
+
+
 def test_noise_levels_are_found():
     problem = Ranging.drawn(16, 150)
     _, given = problem.ours()

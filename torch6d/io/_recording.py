@@ -145,7 +145,7 @@ class Recording:
         by_range, *by_angle = torch.where(stds.isnan(), defaults, stds).unbind(-1)
         columns = dict(zip(("range_m", *_ANGLES), self._values.unbind(-1), strict=True))
         return ChannelMeasurement.from_angles(
-            **columns,
+            **{k: own for k, own in columns.items() if k == "range_m" or not own.isnan().all()},
             range_std=by_range,
             angle_std=tuple(by_angle),
             anchor=self._anchor,

@@ -171,7 +171,14 @@ class ChannelMeasurement(Record):
             seen.append(known)
 
         values, weights, seen = (torch.broadcast_tensors(*parts) for parts in (values, weights, seen))
-        ends = [_direction(*values[i : i + 2], *weights[i : i + 2], *seen[i : i + 2]) for i in (1, 3)]
+        ends = []
+        for index, end in ((1, "aod"), (3, "aoa")):
+            parts = [part for each in (values, weights, seen) for part in each[index : index + 2]]
+            if f"{end}_az" in given or f"{end}_el" in given:
+                ends.append(_direction(*parts))
+            else:  # the same for all paths, so it is worked out once
+                one = _direction(*[part.new_zeros(()) for part in parts])
+                ends.append(tuple(part.expand(*parts[0].shape, *part.shape) for part in one))
         vectors, blocks, kinds = zip(*ends, strict=True)
         made = cls(
             torch.cat([values[0][..., None], *vectors], -1),

@@ -161,7 +161,10 @@ def solve_linear(
         for each in swept
     ]
     reduced, axes = torch.stack([part[0].sum(0) for part in parts]).sum(0), eye(1 + count, unknowns)
-    inverse_root = _back_substitute(torch.linalg.cholesky_ex(reduced[1:, 1:] + axes[1:, 1:])[0], axes[1:, 1:])
+    normal = reduced[1:, 1:] + axes[1:, 1:]
+    if damping is not None and count:  # as the poses are, by a share of what the data says of them
+        normal = normal + damping * diagonal(normal).mean() * axes[1:, 1:]
+    inverse_root = _back_substitute(torch.linalg.cholesky_ex(normal)[0], axes[1:, 1:])
     step = -inverse_root @ (inverse_root.mT @ (reduced[1:, 0] + unknowns))
     shared = torch.cat([axes[:1], torch.cat([step[:, None], inverse_root], 1)])[:, : None if moments else 1]
 

@@ -131,11 +131,11 @@ def _warn(solution: Solution, max_iterations: int, open_unknowns: int) -> None:
     if (stuck := ~solution.converged).any():
         messages.append(
             f"{int(stuck.sum())} of {stuck.numel()} tracks did not converge in {max_iterations} iterations, the first "
-            f"being track{first_index(stuck)}; give more, or a better start"
+            f"being the track{first_index(stuck)}; give more, or a better start"
         )
     if (free := solution.unmeasured > 0).any():
         messages.append(
-            f"nothing measures {int(solution.unmeasured[free][0])} of the directions in which track{first_index(free)} "
+            f"nothing measures {int(solution.unmeasured[free][0])} of the directions in which the track{first_index(free)} "
             "can move as a whole, such as a turn about a lone anchor; there it rests on the prior alone"
         )
     if open_unknowns:
