@@ -1,6 +1,7 @@
 """``python -m benchmarks.jobs DIR``: ``track_file`` and ``calibrate_files`` on public data, beside the last release."""
 
 from pathlib import Path
+from typing import Any
 
 import click
 
@@ -17,7 +18,7 @@ _TOLERANCE = 0.5
 def main(data: Path, only: str, out: Path) -> None:
     """Ratios are the release's time over ours. Run it twice: the first run fills the caches."""
     release, uwb = unpack(LAST_RELEASE, out), str(data.resolve() / "uwb")
-    rows = {
+    rows: dict[str, tuple[str, dict[str, Any]]] = {
         f"track, {name}": ("track", {"folder": str(data.resolve() / name)}) for name in ("mower", "walk-imu")
     }
     rows["calibrate, uwb"] = "calibrate", {"folder": uwb, "truth": False}

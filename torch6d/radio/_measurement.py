@@ -171,7 +171,7 @@ class ChannelMeasurement(Record):
             seen.append(known)
 
         values, weights, seen = (torch.broadcast_tensors(*parts) for parts in (values, weights, seen))
-        ends = []
+        ends: list[tuple[Tensor, ...]] = []
         for index, end in ((1, "aod"), (3, "aoa")):
             parts = [part for each in (values, weights, seen) for part in each[index : index + 2]]
             if f"{end}_az" in given or f"{end}_el" in given:

@@ -53,6 +53,12 @@ class _Fit(NamedTuple):
     factors: list[Factors]
 
 
+def _mixed(chosen: Tensor, point: Point, other: Point) -> Point:
+    """Track by track, where they share no unknowns."""
+    tracks, costates = either(chosen, point[:2], other[:2])
+    return Point(tracks, costates, point.unknowns)
+
+
 def _times(matrix: Tensor, vector: Tensor) -> Tensor:
     return (matrix @ vector[..., None])[..., 0]
 
@@ -270,12 +276,12 @@ class Problem:
             if mends.all():
                 point, fit = second, second_fit
             elif mends.any():
-                fit = self.fit(point := Point(*either(mends, second[:2], point[:2]), point.unknowns))
+                point = _mixed(mends, second, point)
+                fit = self.fit(point)
             better = better | mends
         if better.all() or not better.any():
             return (better, point, fit) if better.all() else (better, state.point, state.fit)
-        tracks, costates = either(better, point[:2], state.point[:2])
-        point = Point(tracks, costates, point.unknowns)
+        point = _mixed(better, point, state.point)
         return better, point, fit if (better | state.done).all() else self.fit(point)
 
     def improve(

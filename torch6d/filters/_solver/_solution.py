@@ -135,8 +135,9 @@ def _warn(solution: Solution, max_iterations: int, open_unknowns: int) -> None:
         )
     if (free := solution.unmeasured > 0).any():
         messages.append(
-            f"nothing measures {int(solution.unmeasured[free][0])} of the directions in which the track{first_index(free)} "
-            "can move as a whole, such as a turn about a lone anchor; there it rests on the prior alone"
+            f"nothing measures {int(solution.unmeasured[free][0])} of the directions in which the "
+            f"track{first_index(free)} can move as a whole, such as a turn about a lone anchor; "
+            "there it rests on the prior alone"
         )
     if open_unknowns:
         messages.append(
