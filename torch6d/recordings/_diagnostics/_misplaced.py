@@ -54,6 +54,13 @@ def _problem(chosen: Chosen, model: Hyperparameters, std: Tensor) -> tuple[Probl
     return problem, problem.point([fit.carried(device.chain(model, prior).prior.states)])
 
 
+def _solved(chosen: Chosen, model: Hyperparameters, std: Tensor) -> tuple[float, Tensor]:
+    """The least cost, and the moves that give it."""
+    problem, point = _problem(chosen, model, std)
+    solved = problem.solve(point, TUNING.iterations, 1.0)
+    return float(solved.fit.cost), problem.values(solved.point)["move"].cpu()
+
+
 def _likeliest_move(chosen: Chosen, heard: Tensor, finest: Hyperparameters) -> tuple[int, Tensor] | None:
     """The anchor whose move has most evidence, if that is enough, and the moves ``[anchor, 4]`` as solved."""
     device, summary = chosen.device, chosen.device.summary
@@ -77,10 +84,13 @@ def _likeliest_move(chosen: Chosen, heard: Tensor, finest: Hyperparameters) -> t
         return None
     suspects, found = heard.nonzero()[gains.topk(2).indices.cpu(), 0].tolist(), []
     for anchor in suspects[: 1 + int(gains.topk(2).values.diff().abs() < gains.max() / 4)]:
-        problem, point = _problem(chosen, model, std * (torch.arange(len(std)) == anchor)[:, None])
-        solved = problem.solve(point, TUNING.iterations, 1.0)
-        found.append((float(solved.fit.cost), anchor, problem.values(solved.point)["move"].cpu()))
-    return min(found, key=lambda each: each[0])[1:]
+        own = std * (torch.arange(len(std)) == anchor)[:, None]
+        found.append((*_solved(chosen, model, own), own, anchor))
+    _, moves, own, anchor = min(found, key=lambda each: each[0])
+    is_shifted, is_turned = _is_large(moves[anchor], finest)
+    if is_shifted != is_turned and own[anchor, 3]:  # the other part would only add its noise
+        moves = _solved(chosen, model, own * torch.tensor([*[is_shifted] * 3, is_turned]))[1]
+    return anchor, moves
 
 
 def misplaced_anchor(chosen: Chosen) -> Cause | None:
