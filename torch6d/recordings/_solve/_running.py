@@ -60,7 +60,7 @@ def _problem(tracker: Tracker, prior: Belief, inputs: Inputs) -> Problem:
 def solve(
     tracker: Tracker, prior: Belief, loose: Belief | None, inputs: Inputs, filtered: Track, guess: Trajectory
 ) -> tuple[Track, bool]:
-    """The most probable track ``[S]``, and whether it has converged. A ``loose`` prior gives the covariances.
+    """The most probable track ``[S]``, and whether it is near the optimum. A ``loose`` prior gives the covariances.
 
     A long one is solved in overlapping windows, each from the filter's belief.
     """
@@ -72,7 +72,9 @@ def solve(
         problem = _problem(tracker, as_belief(filtered[start - 1]) if start else prior, own)
         first = problem.point([Trajectory(*[part[:, start : stop + 1] for part in guess])])
         found = problem.solve(first, 3 * TUNING.iterations, TUNING.tolerance * (stop - start))
-        converged &= bool(found.status == Status.CONVERGED)
+        if found.status != Status.CONVERGED:
+            left = problem.follow(found.point, problem.posterior(found.point, moments=False))[1]
+            converged &= bool(left < TUNING.near_optimum * (stop - start))
         posterior = (_problem(tracker, loose, own) if loose and not start else problem).posterior(found.point)
         pose, extras = (part[0, 1:] for part in found.point.tracks[0])
         solved = {"pose": pose, "extras": extras, "covariance": posterior.chains[0].covariances()[0]}
