@@ -1,4 +1,5 @@
 import gc
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -9,6 +10,7 @@ from examples.scenes import MISTAKES, MIXES, random_scene
 from tests.support import close, files, shared
 from torch6d.recordings import Conventions, track_file
 from torch6d.recordings._model._residuals import correlated_part
+from torch6d.recordings._solve import _final, _running
 
 
 def tracked(scene, folder, **options):
@@ -215,3 +217,16 @@ def test_no_tensor_waits_for_the_garbage_collector(tmp_path):
     finally:
         gc.set_debug(0)
         gc.garbage.clear()
+
+
+@pytest.mark.parametrize(("shift", "status"), [(1e-3, "good"), (1.0, "doubtful")])
+def test_a_solve_that_stops_early_is_doubted_if_that_matters(tmp_path, monkeypatch, shift, status):
+    def from_afar(*given):
+        pose = given[-1].pose + shift * torch.eye(7)[0]
+        return _running.solve(*given[:-1], given[-1]._replace(pose=pose))
+
+    monkeypatch.setattr(_final, "solve", from_afar)
+    monkeypatch.setattr(_running, "TUNING", replace(_running.TUNING, iterations=0))
+    verdict = tracked(short(3, "ranges"), tmp_path, smooth=True).verdict
+    assert verdict.status == status
+    assert ("unconverged" in [finding.code for finding in verdict.findings]) == (status == "doubtful")

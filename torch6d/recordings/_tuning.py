@@ -89,7 +89,6 @@ class Tuning:
     iterations: int = 12  # of a solve (cost)
     # χ² for each step, that the last iteration saves: a hundredth of a deviation (cost)
     tolerance: float = 1e-4
-    near_optimum: float = 0.1  # likewise, where a solve has stalled: a third of a deviation (statistics)
     most_changes: int = 7  # to a model (cost)
     lag_std: float = 0.1  # s, of a stream's clock, unless it is far off (prior)
     range_scale: float = 0.03  # by which ranges read long (prior)

@@ -72,9 +72,9 @@ def solve(
         problem = _problem(tracker, as_belief(filtered[start - 1]) if start else prior, own)
         first = problem.point([Trajectory(*[part[:, start : stop + 1] for part in guess])])
         found = problem.solve(first, 3 * TUNING.iterations, TUNING.tolerance * (stop - start))
-        if found.status != Status.CONVERGED:
+        if found.status != Status.CONVERGED:  # it will do if the optimum lies within the track's own spread
             left = problem.follow(found.point, problem.posterior(found.point, moments=False))[1]
-            converged &= bool(left < TUNING.near_optimum * (stop - start))
+            converged &= bool(left < stop - start)
         posterior = (_problem(tracker, loose, own) if loose and not start else problem).posterior(found.point)
         pose, extras = (part[0, 1:] for part in found.point.tracks[0])
         solved = {"pose": pose, "extras": extras, "covariance": posterior.chains[0].covariances()[0]}
