@@ -219,7 +219,7 @@ def test_no_tensor_waits_for_the_garbage_collector(tmp_path):
         gc.garbage.clear()
 
 
-@pytest.mark.parametrize(("shift", "status"), [(1e-3, "good"), (1.0, "doubtful")])
+@pytest.mark.parametrize(("shift", "status"), [(1e-3, "good"), (0.05, "doubtful")])
 def test_a_solve_that_stops_early_is_doubted_if_that_matters(tmp_path, monkeypatch, shift, status):
     def from_afar(*given):
         pose = given[-1].pose + shift * torch.eye(7)[0]
