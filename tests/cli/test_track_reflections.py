@@ -5,7 +5,7 @@ import pytest
 from scipy.spatial.transform import Rotation
 
 import torch6d as t6
-from benchmarks.walks import figures
+from benchmarks.walks import WALKS, figures
 from examples.deployments import save_poses, write_drone
 from examples.walk import PILLARS, WALLS, write_walk
 from tests.support import WALK_OPTIONS, files, same_numbers, same_pose, shared, shifted
@@ -196,3 +196,11 @@ def test_an_imu_and_range_rates_go_with_reflections(tmp_path):
     )
     assert all(used[name]["position_rmse_m"] < min(0.15, ignored[name]["position_rmse_m"]) for name in used)
     assert 0.3 < used["filtered"]["position_nees"] < 2.5
+
+
+@pytest.mark.parametrize("seed", [103, 105])
+def test_the_direct_filter_coasts_through_a_long_first_gap(tmp_path, seed):
+    """With loose noise it would take reflections there, and end up 8 and 20 m off."""
+    walk = WALKS["gaps of 8 at the start, then 5 and 8"]
+    error, nees = figures(tmp_path, seed, walk, reflections="ignore")
+    assert error < 1.5 and nees < 3

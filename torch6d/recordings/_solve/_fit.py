@@ -194,18 +194,25 @@ def fit_model(
     return Fit(device, model, start, trajectory, solved, lag_stds)
 
 
-def coarse_fit(device: Device, model: Hyperparameters, starts: Starts, held: Collection[str] = ()) -> Fit:
-    """From the start and the process noise at which a filter follows best, since the solver needs such a track."""
+def _motion_grid(device: Device, model: Hyperparameters) -> list[Hyperparameters]:
+    """It is finer among candidates, where loose noise loses the track to a reflection."""
     names = motion_levels(device, model)
     if device.streams:
-        models = model.grid({(name,): [k * getattr(model, name) for k in (1, 10)] for name in names[:2]})
-    else:
-        every = 1 if device.has_candidates else 2  # among those, loose noise loses the track to a reflection
-        groups = {("forward", "sideways", "vertical"): TUNING.accelerations, ("yaw", "tilt"): TUNING.turns}
-        axes = {tuple(k for k in group if k in names): values[::every] for group, values in groups.items()}
-        models = model.grid({own: values for own, values in axes.items() if own})
-        speeds = [{"speed": speed, "spin": spin} for speed, spin in TUNING.first_speeds[every - 1 :]]
-        models = [each.changed(first) for each in models for first in speeds]
+        return model.grid({(name,): [k * getattr(model, name) for k in (1, 10)] for name in names[:2]})
+    every, speeds = (
+        (1, (TUNING.least_speeds, *TUNING.first_speeds))
+        if device.has_candidates
+        else (2, TUNING.first_speeds[-1:])
+    )
+    groups = {("forward", "sideways", "vertical"): TUNING.accelerations, ("yaw", "tilt"): TUNING.turns}
+    axes = {tuple(k for k in group if k in names): values[::every] for group, values in groups.items()}
+    models = model.grid({own: values for own, values in axes.items() if own})
+    return [each.changed({"speed": speed, "spin": spin}) for each in models for speed, spin in speeds]
+
+
+def coarse_fit(device: Device, model: Hyperparameters, starts: Starts, held: Collection[str] = ()) -> Fit:
+    """From the start and the process noise at which a filter follows best, since the solver needs such a track."""
+    models = _motion_grid(device, model)
     usual = {k: 3 * getattr(_USUAL, k) for k in device.sensors if k not in held}
     if device.has_candidates and any(getattr(model, k) > 3 * std for k, std in usual.items()):
         models += [each.changed(usual) for each in models]  # the scatter may be that of changing paths
@@ -214,17 +221,21 @@ def coarse_fit(device: Device, model: Hyperparameters, starts: Starts, held: Col
 
 
 def as_filters_need(fit: Fit) -> Fit:
-    """The solver can follow sharp turns at a process noise with which a filter's gate would close on them."""
+    """The solver can do with a process noise at which a filter misses sharp turns, or takes reflections in a gap."""
     device, names = fit.device, motion_levels(fit.device, fit.model)
-    if device.streams or device.has_candidates:
+    if device.streams:
         return fit
+    held = [*names, *device.sensors]
+    if device.has_candidates:
+        scores = device.scores(models := [fit.model, *_motion_grid(device, fit.model)], fit.start)[0]
+        best, is_lost = models[int(scores.argmax())], scores.max() > scores[0] + TUNING.restart_cost
+        return replace(fit_model(device, best, fit.start, held=held), model=best) if is_lost else fit
     turns, factors = {"yaw", "tilt"} & set(names), TUNING.motion_factors
     models = [fit.model.scaled(set(names) - turns, a).scaled(turns, b) for a in factors for b in factors]
     report = of_first_layer(device.diagnostics(models, fit.start.priors(fit.model, device.settings)))
     rejected = report.rejected.sum((-2, -1)).cpu()
     mends = (5 * rejected <= rejected[0]) & (rejected[0] >= TUNING.fewest / 2)
-    best, held = models[int(rejected.argmin())], [*names, *device.sensors]
-    return fit_model(device, best, fit.start, held=held) if mends.any() else fit
+    return fit_model(device, models[int(rejected.argmin())], fit.start, held=held) if mends.any() else fit
 
 
 def with_best_motion(fit: Fit, held: Collection[str] = ()) -> Fit:
