@@ -222,9 +222,8 @@ def _tempered(device: RadioDevice, model: Hyperparameters) -> dict[str, float]:
             offsets = [each for each in OFFSETS if each.startswith(name) and device.summary.links > 1]
             found |= {each: getattr(model, each) * _narrowing(share) for each in offsets}
     if device.has_few_anchors and device.streams and "range" in device.sensors:
-        found["range"] = (
-            TUNING.lone_widening * model.range
-        )  # nothing tells its errors from the stream's drift
+        # Nothing tells its errors from the stream's drift.
+        found["range"] = TUNING.lone_widening * model.range
     return found
 
 

@@ -199,11 +199,8 @@ def _motion_grid(device: Device, model: Hyperparameters) -> list[Hyperparameters
     names = motion_levels(device, model)
     if device.streams:
         return model.grid({(name,): [k * getattr(model, name) for k in (1, 10)] for name in names[:2]})
-    every, speeds = (
-        (1, (TUNING.least_speeds, *TUNING.first_speeds))
-        if device.has_candidates
-        else (2, TUNING.first_speeds[-1:])
-    )
+    every = 1 if device.has_candidates else 2
+    speeds = (TUNING.least_speeds, *TUNING.first_speeds)[0 if device.has_candidates else -1 :]
     groups = {("forward", "sideways", "vertical"): TUNING.accelerations, ("yaw", "tilt"): TUNING.turns}
     axes = {tuple(k for k in group if k in names): values[::every] for group, values in groups.items()}
     models = model.grid({own: values for own, values in axes.items() if own})
