@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torch6d.calibration._sample import Sample
 from torch6d.filters._solver import Unknown
-from torch6d.recordings._input._columns import is_heard
+from torch6d.recordings._input._columns import is_heard, link_owners
 from torch6d.recordings._input._site import Site
 from torch6d.recordings._tuning import TUNING
 
@@ -73,8 +73,7 @@ def priors(site: Site, samples: Sequence[Sample], held: Collection[int]) -> dict
 
 
 def as_unknowns(site: Site, spread: dict[str, Tensor]) -> dict[str, Unknown]:
-    links, panels = torch.arange(len(site.anchors.names) * len(site.panels.names)), len(site.panels.names)
-    owners = {"anchor": links // panels, "panel": links % panels}
+    owners = link_owners(site.anchors, site.panels)
     return {
         name: Unknown(
             0 * std,

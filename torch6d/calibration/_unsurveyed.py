@@ -15,7 +15,7 @@ from torch6d.io import Recording
 from torch6d.io._names import listed
 from torch6d.lie import _se3 as se3
 from torch6d.lie._boundary import strip, wrap
-from torch6d.recordings._input._columns import ends_of
+from torch6d.recordings._input._columns import ends_of, link_owners
 from torch6d.recordings._input._job import Job
 from torch6d.recordings._input._site import Noise, Site
 from torch6d.recordings._input._summary import summarise
@@ -93,7 +93,7 @@ class _Survey:
         """With heights of this spread about the present ones; also gives the unknowns' covariance."""
         device, levels = self.device, noise_levels(self.device, self.model, self.device.settings.given_stds)
         spread = self.anchors.new_tensor([TUNING.free_clock_span, TUNING.free_clock_span, rise])
-        by_link = torch.arange(device.links) // len(device.recording.panels.names)
+        by_link = link_owners(device.recording.anchors, device.recording.panels)["anchor"]
         unknowns = {
             "anchors": Unknown(self.anchors, spread, in_motion=False, by_link=by_link),
             "offset": Unknown(0 * self.offset, self.offset.new_tensor(TUNING.lone_offset), in_motion=False),

@@ -242,6 +242,11 @@ class Problem:
         self._last = solve_linear(fit.factors, self.slopes(point, fit), point.unknowns[0], given, False)
         return self.follow(point, self._last)
 
+    def _second_step(self, trial: Point, fit: _Fit, damping: Tensor) -> tuple[Point, _Fit]:
+        """From a trial that has failed. A long step leaves the motion's tight constraints to second order."""
+        second = self.step(trial, fit, damping)[0]
+        return second, self.fit(second)
+
     def _slope_at(self, point: Point, fit: _Fit) -> Tensor:
         """Of the cost along the last step, at its end."""
         assert self._last is not None
@@ -270,8 +275,7 @@ class Problem:
             better = better | (is_small & (self._slope_at(point, fit) < 2 * predicted))
         better = better & ~state.done
         if (fails := ~(better | is_small | state.done) & fit.cost.isfinite()).any():
-            # A long step leaves the motion's tight constraints to second order, which one more step mends.
-            second_fit = self.fit(second := self.step(point, fit, state.damping)[0])
+            second, second_fit = self._second_step(point, fit, state.damping)
             mends = fails & (self._fall(state.point, state.fit, second, second_fit.cost) > 0)
             if mends.all():
                 point, fit = second, second_fit
@@ -295,9 +299,9 @@ class Problem:
             if damping > _NO_DAMPING:
                 trial = self.step(point, fit, fit.cost.new_full(fit.cost.shape, damping))[0]
             fall = self._fall(point, fit, trial, (found := self.fit(trial)).cost)
-            if (fall <= 0).any() and damping <= _NO_DAMPING:  # as in _keep
-                trial = self.step(trial, found, 0 * fit.cost)[0]
-                fall = self._fall(point, fit, trial, self.fit(trial).cost)
+            if (fall <= 0).any() and damping <= _NO_DAMPING:
+                trial, found = self._second_step(trial, found, 0 * fit.cost)
+                fall = self._fall(point, fit, trial, found.cost)
             if (fall > 0).all():
                 return trial, damping / 3, float(fall.max())
             damping = _GROWTH * max(damping, _NO_DAMPING)

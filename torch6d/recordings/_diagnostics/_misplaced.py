@@ -18,7 +18,7 @@ from torch6d.recordings._diagnostics._mistakes import (
     refit,
     with_yaw,
 )
-from torch6d.recordings._input._columns import is_heard
+from torch6d.recordings._input._columns import is_heard, link_owners
 from torch6d.recordings._model._hyperparameters import Hyperparameters
 from torch6d.recordings._solve._choice import Chosen
 from torch6d.recordings._solve._evidence import value_counts
@@ -49,7 +49,7 @@ def _problem(chosen: Chosen, model: Hyperparameters, std: Tensor) -> tuple[Probl
         return [device.chain(model, prior, paths.with_anchors(anchors), loss="cauchy", gate=gate)]
 
     gate = device.settings.gate if device.has_candidates else None
-    by_link = torch.arange(device.links) // len(device.recording.panels.names)
+    by_link = link_owners(device.recording.anchors, device.recording.panels)["anchor"]
     problem = Problem(build, {"move": Unknown(0 * std, std, in_motion=False, by_link=by_link)})
     return problem, problem.point([fit.carried(device.chain(model, prior).prior.states)])
 

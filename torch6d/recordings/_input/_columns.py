@@ -4,7 +4,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch6d.io import Recording
+from torch6d.io import NamedPoses, Recording
 from torch6d.lie import _se3 as se3
 from torch6d.lie._boundary import strip
 from torch6d.radio import angles_from_direction, direction_from_angles
@@ -28,6 +28,13 @@ def link_numbers(recording: Recording) -> np.ndarray:
     """``[T, link]``, and −1 where nothing is heard."""
     numbers = recording.anchor * len(recording.panels.names) + recording.panel
     return numbers.where(is_heard(recording), -1).numpy()
+
+
+def link_owners(anchors: NamedPoses, panels: NamedPoses) -> dict[str, Tensor]:
+    """The "anchor" and the "panel" of every link's number."""
+    count = len(panels.names)
+    numbers = torch.arange(len(anchors.names) * count)
+    return {"anchor": numbers // count, "panel": numbers % count}
 
 
 def ends_of(recording: Recording) -> tuple[Tensor, Tensor]:

@@ -164,8 +164,8 @@ class RadioDevice(Device):
         ).to(settings.device)
         self.links = self.channel.layout.links
         # These must not refer to the device, or only the garbage collector would free its tensors.
-        self._paths, steps = lru_cache(maxsize=2)(partial(_measure, recording, settings)), self.steps
-        self._laid = lru_cache(maxsize=2)(lambda paths, *stds: steps.spread(paths(*stds)))
+        paths, steps = lru_cache(maxsize=2)(partial(_measure, recording, settings)), self.steps
+        self._paths, self._laid = paths, lru_cache(maxsize=2)(lambda *stds: steps.spread(paths(*stds)))
         measured, stated = recording.values.isfinite(), recording.stds.isfinite()
         self.dof = measured.sum(-1).amax(-1)  # [T, link]
         kinds = {"range": RANGES, "angle": ANGLES}
@@ -199,7 +199,7 @@ class RadioDevice(Device):
         return self._paths(*self._stds(model))
 
     def _measurements(self, model: Hyperparameters, own: Any) -> list[Any]:
-        paths = self._laid(self._paths, *self._stds(model)) if own is None else self.steps.spread(own)
+        paths = self._laid(*self._stds(model)) if own is None else self.steps.spread(own)
         recording = self.recording
         if (rates := recording.range_rates) is None:
             return [paths]

@@ -136,5 +136,6 @@ class Hyperparameters:
         return {key: values for key, values in found.items() if any(values)}
 
 
+USUAL = Hyperparameters()  # the priors
 # One model, or several that are to run as a batch.
 Models = Hyperparameters | Sequence[Hyperparameters]

@@ -16,12 +16,10 @@ from torch6d.filters._chains import of_first_layer
 from torch6d.filters._layers import augmented
 from torch6d.filters._solver import Level, Point, Problem, Trajectory, Unknown, fit_noise
 from torch6d.recordings._model._device import Device, RadioDevice
-from torch6d.recordings._model._hyperparameters import Hyperparameters
+from torch6d.recordings._model._hyperparameters import USUAL, Hyperparameters
 from torch6d.recordings._solve._running import run
 from torch6d.recordings._start._starts import Starts
 from torch6d.recordings._tuning import TUNING
-
-_USUAL = Hyperparameters()
 
 
 def motion_levels(device: Device, model: Hyperparameters) -> list[str]:
@@ -65,7 +63,7 @@ def noise_levels(device: Device, model: Hyperparameters, held: Collection[str]) 
         else []
     )
     for name in motion_levels(device, model) + clock:
-        usual, is_imus = getattr(_USUAL, name), name in ("gyro", "accel")
+        usual, is_imus = getattr(USUAL, name), name in ("gyro", "accel")
         is_sensor = name.startswith("odometry") and model.motion == "imu"
         found[name] = level(usual, not is_sensor, usual * TUNING.least_shares[is_imus or is_sensor])
     return {name: each for name, each in found.items() if name not in held}
@@ -210,7 +208,7 @@ def _motion_grid(device: Device, model: Hyperparameters) -> list[Hyperparameters
 def coarse_fit(device: Device, model: Hyperparameters, starts: Starts, held: Collection[str] = ()) -> Fit:
     """From the start and the process noise at which a filter follows best, since the solver needs such a track."""
     models = _motion_grid(device, model)
-    usual = {k: 3 * getattr(_USUAL, k) for k in device.sensors if k not in held}
+    usual = {k: 3 * getattr(USUAL, k) for k in device.sensors if k not in held}
     if device.has_candidates and any(getattr(model, k) > 3 * std for k, std in usual.items()):
         models += [each.changed(usual) for each in models]  # the scatter may be that of changing paths
     start, best = divmod(int(device.scores(models, starts).argmax()), len(models))

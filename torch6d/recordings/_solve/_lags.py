@@ -5,13 +5,12 @@ from dataclasses import replace
 
 from torch6d.recordings._input._job import Streams
 from torch6d.recordings._model._device import RadioDevice
-from torch6d.recordings._model._hyperparameters import Hyperparameters
+from torch6d.recordings._model._hyperparameters import USUAL
 from torch6d.recordings._solve._fit import Fit
 from torch6d.recordings._start._starts import Starts
 from torch6d.recordings._tuning import TUNING
 
 _LEVELS = {"imu": ("gyro", "accel"), "odometry": ("odometry_way", "odometry_turn")}
-_USUAL = Hyperparameters()
 
 
 def shifted(streams: Streams, lags: dict[str, float]) -> Streams:
@@ -31,7 +30,7 @@ def large_lags(fit: Fit, margin: float) -> dict[str, float]:
         starts = Starts.with_headings(starts.pose[:, :3], starts.std[:, :3], device.steps.up)[::2]
     (spacing, count), found = TUNING.lag_grid, {}
     for name in device.streams:
-        lag, usual = getattr(model, f"{name}_lag"), {level: getattr(_USUAL, level) for level in _LEVELS[name]}
+        lag, usual = getattr(model, f"{name}_lag"), {level: getattr(USUAL, level) for level in _LEVELS[name]}
         if any(getattr(model, level) > TUNING.poor_stream * std for level, std in usual.items()):
             tighter = model.changed({k: math.sqrt(getattr(model, k) * std) for k, std in usual.items()})
             part = device.at(device.time_ns <= device.time_ns[0] + TUNING.lag_window * 1e9)

@@ -8,6 +8,7 @@ from torch6d.io import FileError, Trajectory
 from torch6d.lie import _se3 as se3
 from torch6d.lie._boundary import strip
 from torch6d.recordings._model._device import PoseDevice
+from torch6d.recordings._model._hyperparameters import USUAL
 from torch6d.recordings._solve._choice import first_model
 from torch6d.recordings._solve._fit import Fit, coarse_fit, fit_model, with_best_motion
 from torch6d.recordings._start._starts import Starts
@@ -17,7 +18,7 @@ from torch6d.recordings._tuning import TUNING
 def _roughness(poses: Tensor) -> tuple[float, float]:
     """The position and rotation noise that would explain all of the second differences."""
     if len(poses) < 3:
-        return TUNING.usual_stds[0], math.radians(TUNING.usual_stds[1])
+        return USUAL.range, USUAL.angle
     differences = se3.local(poses[:-1], poses[1:]).diff(dim=0).abs()
     position, rotation = (
         max(float(part.median()) * 1.48 / 6**0.5, 1e-4) for part in differences.split(3, -1)
