@@ -11,6 +11,7 @@ if TYPE_CHECKING:
     from torch6d.estimation import ChannelEstimator, SnapshotEstimator
     from torch6d.filters import (
         Belief,
+        Blockage,
         Calibration,
         ChannelUpdate,
         Clock,
@@ -48,6 +49,7 @@ __all__ = [
     "ICRB",
     "Beams",
     "Belief",
+    "Blockage",
     "Bound",
     "Calibration",
     "ChannelEstimator",

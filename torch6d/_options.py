@@ -22,4 +22,8 @@ class Configurable(nn.Module):
         # A user's subclass may give these names a meaning of its own.
         if name in self._FIXED and type(self).__module__.startswith("torch6d."):
             raise AttributeError(f"{name} cannot be changed; build a new {type(self).__name__}")
-        super().__setattr__(name, self._OPTIONS[name](name, value) if name in self._OPTIONS else value)
+        if name in self._OPTIONS:
+            value = self._OPTIONS[name](name, value)
+            if isinstance(value, str):  # it may take the place of a module
+                self._modules.pop(name, None)
+        super().__setattr__(name, value)

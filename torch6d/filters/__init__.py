@@ -20,6 +20,7 @@ from torch6d.filters._motion import (
 from torch6d.filters._padding import pad_tracks
 from torch6d.filters._reflections._layer import Reflections
 from torch6d.filters._sensors import (
+    Blockage,
     Calibration,
     ChannelUpdate,
     DirectUpdate,
@@ -36,6 +37,7 @@ from torch6d.filters._tracker import BackendChoice, Tracker
 __all__ = [
     "BackendChoice",
     "Belief",
+    "Blockage",
     "Calibration",
     "ChannelUpdate",
     "Clock",

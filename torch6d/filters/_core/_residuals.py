@@ -5,6 +5,15 @@ from typing import Any, NamedTuple
 
 from torch import Tensor
 
+from torch6d.radio._blockage import Direct
+
+
+class Ranges(NamedTuple):
+    """Of each group's first row, where that is a range."""
+
+    root: Tensor  # [..., group], of its information (1/m); 0 where it is none
+    distance: Tensor  # [..., group], as predicted (m)
+
 
 class Residuals(NamedTuple):
     """``values ≈ rows·δ + unit noise``, in groups such as links. A loss or a gate acts on a group as a whole."""
@@ -13,6 +22,8 @@ class Residuals(NamedTuple):
     values: Tensor  # [..., group, row]
     rank: Tensor  # [..., group], how many of its rows are measured
     choice: Tensor | None = None  # [..., group], where a group has candidates
+    direct: Direct | None = None  # with blockage: weights [..., group, row] and costs [..., group]
+    ranges: Ranges | None = None
 
 
 class Sensor(NamedTuple):

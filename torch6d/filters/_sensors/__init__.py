@@ -1,5 +1,6 @@
 """The update layers, one file for each."""
 
+from torch6d.filters._sensors._blockage import Blockage
 from torch6d.filters._sensors._calibration import Calibration
 from torch6d.filters._sensors._channel import ChannelUpdate
 from torch6d.filters._sensors._custom import SensorUpdate
@@ -11,6 +12,7 @@ from torch6d.filters._sensors._range_rate import RangeRateUpdate
 from torch6d.filters._sensors._reacquire import Reacquire
 
 __all__ = [
+    "Blockage",
     "Calibration",
     "ChannelUpdate",
     "DirectUpdate",

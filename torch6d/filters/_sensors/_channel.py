@@ -27,6 +27,7 @@ from torch6d.filters._core._residuals import Sensor
 from torch6d.filters._core._step import Field, Model, Step
 from torch6d.filters._layers import Update
 from torch6d.filters._reflections._layer import Reflections
+from torch6d.filters._sensors._blockage import Blockage, check_loss, split_loss
 from torch6d.filters._sensors._channel_eager import update_in_pytorch
 from torch6d.filters._sensors._channel_kernel import ChannelWriter
 from torch6d.filters._sensors._channel_residuals import channel_sensor
@@ -90,6 +91,7 @@ class ChannelUpdate(Update):
         clutter_density: the likelihood of a rejected link, for each measured dimension (1/m or 1/rad). By
             default it has a heavy-tailed density, so that rejecting links never pays.
         loss: ``"none"``, ``"huber"`` or ``"cauchy"``. The robust ones are quadratic for 99% of Gaussian errors.
+            Or a ``Blockage``, for ranges that may be too long.
         max_iterations: how often to linearise and reweigh.
         tolerance: the length of a step (m and rad) at which a track stops iterating.
         noise_scale: ``[..., 2]``, factors on the standard deviations of ranges and of directions. Each track may
@@ -104,6 +106,7 @@ class ChannelUpdate(Update):
     """
 
     _OPTIONS: ClassVar = GATE_OPTIONS | {
+        "loss": check_loss,
         "narrowest_gate": optional(check_probability),
         "clutter_density": optional(check_positive),
         "noise_scale": optional(lambda name, value: check_real(name, widened(value), 2)),
@@ -123,7 +126,7 @@ class ChannelUpdate(Update):
         gate: float | None = 0.9999,
         narrowest_gate: float | None = None,
         clutter_density: float | None = None,
-        loss: str = "none",
+        loss: str | Blockage = "none",
         max_iterations: int = 1,
         tolerance: float = 1e-3,
         noise_scale: Tensor | None = None,
@@ -173,6 +176,9 @@ class ChannelUpdate(Update):
         like = measurement.parameters
         scale = like.new_ones(2) if self.noise_scale is None else self.noise_scale.to(like)
         fields["noise_scale"] = Field(scale, 1, False)
+        loss, blockage = split_loss(self.loss, like)
+        if blockage and self.reflections is not None:
+            raise ValueError("reflections explain the long paths themselves; give a loss other than Blockage")
         narrowest = self.gate and min(self.gate, self.narrowest_gate or self.gate)
         levels = {"gate": self.gate, "narrowest": narrowest, "core": CORE_LEVEL}
         settings = as_settings(**{key: chi_square_limits(level) for key, level in levels.items()}) | {
@@ -183,7 +189,5 @@ class ChannelUpdate(Update):
             "clutter_cost": math.inf if self.clutter_density is None else -2 * math.log(self.clutter_density),
             **places,
         }
-        model = ChannelModel(
-            self.loss, places["range_scale"] > 0, places["angle_error"] > 0, bool(self.invariant)
-        )
-        return Step(model, fields, settings)
+        model = ChannelModel(loss, places["range_scale"] > 0, places["angle_error"] > 0, bool(self.invariant))
+        return Step(model, fields | blockage, settings)

@@ -13,6 +13,7 @@ from torch6d.filters._core._linear import absorb_rows
 from torch6d.filters._sensors import _paths as paths
 from torch6d.filters._sensors import _unknown_clock as clock
 from torch6d.filters._sensors._offsets import STATES, Offsets
+from torch6d.radio._blockage import Direct
 from torch6d.radio._residuals import is_clearly_longer, predict_path, take_candidate
 
 
@@ -59,7 +60,12 @@ def update_in_pytorch(
     prior, (expected, jacobian) = core.belief.joint_covariance, offsets.apply(*path, means())
     is_longer = is_clearly_longer(distance, weight[..., None], distance.mT, weight[..., None, :]).any(-1)
     link, spread = (expected[..., None, :], jacobian[..., None, :, :]), sandwich(lift, prior[..., None, :, :])
-    fits, signs = paths.assess(every, weight, is_longer, link, spread[..., None, :, :], limits)
+    spread, seen, direct = spread[..., None, :, :], every, None
+    if core.has("blockage"):
+        numbers = core.read("blockage")[..., None, :]
+        direct = paths.weigh_blockage(every, link, means()[..., :1], spread, numbers[..., None, :])
+        seen = paths.thinned(every, direct)
+    fits, signs = paths.assess(seen, weight, is_longer, link, spread, limits)
     nearest = torch.where(every.rank > 0, fits.nis, torch.inf).argmin(-1)
     choice = torch.where((fits.cost < torch.inf).any(-1), fits.cost.argmin(-1), nearest).expand(
         *core.batch, -1
@@ -75,6 +81,7 @@ def update_in_pytorch(
         paths.Fit(*[chosen(value) for value in fits]),
         paths.RangeSigns(*[sign.any(-1) for sign in signs]),
     )
+    direct = direct and Direct(*map(chosen, direct))
     verdict = paths.judge(choice, candidate.rank, fit, signs)
     if at:
         prior = _with_variance(prior, axes == at, clock.widen(prior[..., at, at], moved))
@@ -87,13 +94,23 @@ def update_in_pytorch(
             matvec(lift, point[..., None, :]),
         )
         link = offsets.apply(*predict_path(pose, *ends), means() + local[..., 6:])
-        found = paths.weigh_path(
-            loss, candidate, verdict, link, (local, slope), is_first[..., None], limits.core
-        )
+        own = paths.thinned(candidate, direct) if direct else candidate
+        found = paths.weigh_path(loss, own, verdict, link, (local, slope), is_first[..., None], limits.core)
+        weights = found.weight * direct.weight if direct else found.weight
         rows, values = (found.rows @ lift).flatten(-3, -2), found.values.flatten(-2)
         correction, covariance, nis, log_gain = absorb_rows(prior, rows, values)
         # A track that is done repeats its last iteration.
         done = paths.has_settled(done, correction, point, core.number("tolerance"))
+        if direct:
+            last = slope, matvec(lift, correction[..., None, :]) - local, weights
+            given = [
+                link,
+                means()[..., 0] + local[..., 6],
+                sandwich(lift, covariance[..., None, :, :]),
+                numbers,
+            ]
+            new = zip(direct, paths.weigh_blockage(candidate, *given, last), strict=True)
+            direct = Direct(*[torch.where(done[..., None], *pair) for pair in new])
         point, is_first = torch.where(done[..., None], point, correction), is_first & done
         if can_stop_early(done):
             break
@@ -107,4 +124,4 @@ def update_in_pytorch(
     core.belief = corrected_in(chart, core.belief, correction, covariance)
     core.report(log_likelihood=-(nis + log_gain + cost) / 2, nis=nis, dof=dof)
     core.reports |= {"choice": verdict.choice, "rejected": verdict.rejected, "link_nis": verdict.link_nis}
-    core.reports |= {"weight": found.weight, "contradicts": verdict.contradicts}
+    core.reports |= {"weight": weights, "contradicts": verdict.contradicts}

@@ -15,6 +15,7 @@ from torch6d.filters._core._kernel import KernelCore
 from torch6d.filters._sensors import _paths as paths
 from torch6d.filters._sensors import _unknown_clock as clock
 from torch6d.filters._sensors._offsets import STATES, Offsets
+from torch6d.radio._blockage import Direct
 from torch6d.radio._measurement import is_sound_path
 from torch6d.radio._residuals import is_clearly_longer, predict_path
 
@@ -87,6 +88,8 @@ class ChannelWriter:
         kinds = torch.int64, torch.bool, p.dtype, torch.bool, torch.bool, p.dtype
         self.verdicts: Any = paths.Verdict(*[p.rows(self.links, dtype=kind) for kind in kinds])
         self.chosen = {size: self._rows_like(self._nothing(size).candidate) for size in (7, 1)}
+        self.blockage = core.read("blockage", 4) if core.has("blockage") else None
+        self.direct: Any = self.blockage is not None and Direct(p.rows(self.links), p.rows(self.links))
 
     def _rows_like(self, views: Any) -> Any:
         return pytree.tree_map(lambda view: self.p.rows(self.links, *view.shape), views)
@@ -117,6 +120,12 @@ class ChannelWriter:
 
     def _offsets_in(self, vector: Rows) -> View:
         return self.p.call(torch.stack, [self.belief.along(selector, vector) for selector in self.selectors])
+
+    def _link_covariance(self, of_pose: View) -> View:
+        """Of the pose's error, and of the offsets that are selected."""
+        crosses = [self.belief.times(selector, selector) for selector in self.selectors]
+        own = [[self.belief.along(selector, cross) for selector in self.selectors] for cross in crosses]
+        return self.p.call(_with_offsets, of_pose, [cross.block(0, (6,)) for cross in crosses], own)
 
     def _predict(self, size: int, pose: View, link: Index, *offsets: View) -> Any:
         def predicted(pose: Tensor, ends: Any, *parts: Tensor) -> tuple[Tensor, Tensor]:
@@ -180,13 +189,10 @@ class ChannelWriter:
             p.update(self.has_direction[link], _has_direction, information[c], valid[c])
 
         offsets = self._select(link)
-        crosses = [self.belief.times(selector, selector) for selector in self.selectors]
-        own = [[self.belief.along(selector, cross) for selector in self.selectors] for cross in crosses]
-        covariance = p.call(
-            _with_offsets, core.pose_covariance, [cross.block(0, (6,)) for cross in crosses], own
-        )
+        covariance = self._link_covariance(core.pose_covariance)
         for size in self._sizes(link):
             predicted = self._predict(size, core.pose, link, offsets)
+            blockage = predicted, offsets[0], covariance, self.blockage
             best, signs = (
                 p.variable(self._nothing(size)),
                 p.variable(paths.RangeSigns(*[p.constant(False)] * 3)),
@@ -202,12 +208,15 @@ class ChannelWriter:
                 with p.loop(count) as other:
                     compared = parameters[other][0], self._scaled(information[other][:1, :1]), valid[other]
                     p.update(is_longer, _is_longer, candidate.parameters[0], weight, *compared)
-                fit, found = p.call(
-                    paths.assess, candidate, weight, is_longer, predicted, covariance, self.limits
-                )
+                seen = candidate
+                if self.direct:
+                    seen = p.call(paths.thinned, seen, p.call(paths.weigh_blockage, seen, *blockage))
+                fit, found = p.call(paths.assess, seen, weight, is_longer, predicted, covariance, self.limits)
                 p.update(best, _keep_better, _Best(p.number(c), candidate, fit))
                 p.update(signs, _either, found)
             p.copy(best.candidate, _at(self.chosen[size], link))
+            if self.direct:
+                p.call(paths.weigh_blockage, best.candidate, *blockage, into=_at(self.direct, link))
             p.call(
                 paths.judge, best.choice, best.candidate.rank, best.fit, signs, into=_at(self.verdicts, link)
             )
@@ -217,8 +226,9 @@ class ChannelWriter:
         offsets, shift, width = self._select(link), self._offsets_in(point), 6 + self.offsets.size
         local = p.call(torch.cat, [point.block(0, (6,)), shift])
         for size in self._sizes(link):
+            candidate = _at(self.chosen[size], link)
             given = (
-                _at(self.chosen[size], link),
+                p.call(paths.thinned, candidate, _at(self.direct, link)) if self.direct else candidate,
                 _at(self.verdicts, link),
                 self._predict(size, at[0], link, offsets, shift),
             )
@@ -230,11 +240,25 @@ class ChannelWriter:
                 paths.weigh_path, self.loss, *given, (local, at[1]), is_first, self.limits.core, into=found
             )
             p.update((sums.cost, sums.dof), _plus, (cost, dof))
+            if self.direct:
+                p.update(sums.weights[link], torch.mul, self.direct.weight[link])
             with p.loop(size) as k, p.when(p.call(torch.gt, dof, p.number(k))):
                 p.copy(rows[k][:6], row.block(0, (6,)))
                 for j in belief.extras():
                     p.call(lambda a, b: a @ torch.stack(b), rows[k][6:], _at(self.selectors, j), into=row[j])
                 belief.absorb(row, self.involved, values[k], sums.correction, (sums.nis, sums.log_gain))
+
+    def _reweigh(self, link: Index, point: Rows, at: Any, done: View, sums: "_Sums") -> None:
+        """The range's factor for the next iteration, from this one's posterior."""
+        p = self.p
+        offsets, shift = self._select(link), self._offsets_in(point)
+        ends = [[vector.block(0, (6,)), self._offsets_in(vector)] for vector in (sums.correction, point)]
+        last = at[1], p.call(lambda a, b: torch.cat(a) - torch.cat(b), *ends), sums.weights[link]
+        given = p.call(torch.add, offsets[0], shift[0]), self._link_covariance(self.belief.pose_covariance)
+        for size in self._sizes(link):
+            own = _at(self.chosen[size], link), self._predict(size, at[0], link, offsets, shift)
+            new = p.call(paths.weigh_blockage, *own, *given, self.blockage, last)
+            p.update(_at(self.direct, link), lambda old, new, done: _keep_if(new, old, done), new, done)
 
     def write(self) -> None:
         p, core, belief = self.p, self.core, self.belief
@@ -267,6 +291,10 @@ class ChannelWriter:
             twists = [vector.block(0, (6,)) for vector in (sums.correction, point)]
             p.update(done, paths.has_settled, *twists, core.number("tolerance"))
             p.update(is_first, torch.logical_and, done)
+            if self.direct:
+                with p.when(p.call(torch.logical_not, done)), p.loop(self.links) as link:
+                    with p.when(self.verdicts.used[link]):
+                        self._reweigh(link, point, at, done, sums)
             with p.loop(belief.size) as j:
                 p.call(torch.where, done, point[j], sums.correction[j], into=point[j])
         with p.when(moved):

@@ -4,12 +4,13 @@ import torch
 from torch import Tensor
 
 from torch6d._engine import batched
-from torch6d._linalg import LOG_2PI, diagonal, dot, eye, matvec
+from torch6d._linalg import LOG_2PI, diagonal, dot, eye, matvec, outer
 from torch6d.filters._belief import Belief
-from torch6d.filters._core._residuals import Residuals, Sensor
+from torch6d.filters._core._residuals import Ranges, Residuals, Sensor
 from torch6d.filters._core._step import Step
 from torch6d.filters._sensors import _paths as paths
 from torch6d.filters._sensors._offsets import STATES, Offsets
+from torch6d.radio._blockage import Direct, as_direct
 from torch6d.radio._residuals import is_clearly_longer, predict_path, take_candidate
 from torch6d.radio._robust import chi_square_limits
 
@@ -26,15 +27,32 @@ def _candidates(parameters: Tensor, information: Tensor, valid: Tensor, kind: Te
 def _whitened(
     pose: Tensor, anchor: Tensor, panel: Tensor, shifts: Tensor, *given: Tensor, offsets: Offsets
 ) -> tuple[Tensor, ...]:
-    """Values, and rows over the pose and the link's offsets."""
+    """Values; rows over the pose and the link's offsets; and the range without what the clock and the biases add."""
     parameters, kind, root, scale = given
     root = root / torch.where(eye(root.shape[-2], root)[0] > 0, scale[..., :1], scale[..., 1:])[..., None]
     candidate = paths.Candidate(parameters, kind, root, scale, scale)
-    return paths.linearize_path(candidate, *offsets.apply(*predict_path(pose, anchor, panel), shifts))[2:]
+    expected, slopes = offsets.apply(*predict_path(pose, anchor, panel), shifts)
+    return *paths.linearize_path(candidate, expected, slopes)[2:], expected[..., 0] - shifts[..., 0]
+
+
+@batched(2)
+def _with_range_first(root: Tensor) -> Tensor:
+    """Another root, by Householder's reflection, in which the range moves the first whitened value alone."""
+    axis = paths.range_axis(root)[0]
+    sign = torch.where(axis[..., :1] < 0, -1.0, 1.0).to(root)
+    normal = axis + sign * eye(axis.shape[-1], axis)[0]
+    mirrored = outer(matvec(root, normal), 2 * normal / dot(normal, normal)[..., None])
+    return (mirrored - root) * sign[..., None]
+
+
+_as_direct = batched(0, 0, 0, 0, 1)(as_direct)
 
 
 def channel_sensor(step: Step, belief: Belief, offsets: Offsets, loss: str, gate: float | None) -> Sensor:
-    """Each link is a group. It takes the likeliest of its candidates inside the gate, as the filter does."""
+    """Each link is a group. It takes the likeliest of its candidates inside the gate, as the filter does.
+
+    Its first row is the range, if it has one.
+    """
     given = {name: field.value for name, field in step.fields.items()}
     information, valid = given["information"], given["valid"]
     scale = given["noise_scale"][..., None, None, None, :]
@@ -44,17 +62,22 @@ def channel_sensor(step: Step, belief: Belief, offsets: Offsets, loss: str, gate
     is_range = eye(size, root)[0] > 0
     kept = torch.where(is_range, scale[..., :1], scale[..., 1:]) < torch.inf
     rank = ((root != 0) & kept[..., None]).any(-2).sum(-1)
+    root = _with_range_first(root) if size > 1 else root
 
     axes = torch.arange(6, belief.joint_covariance.shape[-1], device=root.device)
     places = [int(step.settings[name]) for name in STATES]
     selector = offsets.select(axes, given["link"][..., None], places).mT.to(root.dtype)
     ends = [given[name][..., None, :] for name in ("anchors", "panels")]
 
-    def likeliest(values: Tensor) -> Tensor:
+    def likeliest(values: Tensor, direct: Direct | None) -> Tensor:
         squared, weight = dot(values, values), paths.range_weight(information, valid) / scale[..., 0].square()
+        log_det = every.log_det
+        if direct:
+            squared = dot(values[..., 1:], values[..., 1:]) + direct.weight * values[..., 0].square()
+            log_det = log_det - direct.cost
         distance, weight = every.parameters[..., :1], weight[..., None]
         is_longer = is_clearly_longer(distance, weight, distance.mT, weight.mT).any(-1)
-        cost = squared + paths.LONGER_PENALTY * is_longer + every.rank * LOG_2PI - every.log_det
+        cost = squared + paths.LONGER_PENALTY * is_longer + every.rank * LOG_2PI - log_det
         inside = (rank > 0) & (squared <= squared.new_tensor(chi_square_limits(gate))[rank])
         nearest = torch.where(rank > 0, squared, torch.inf).argmin(-1)
         return torch.where(inside.any(-1), torch.where(inside, cost, torch.inf).argmin(-1), nearest)
@@ -64,13 +87,25 @@ def channel_sensor(step: Step, belief: Belief, offsets: Offsets, loss: str, gate
             matvec(selector, beliefs._extras[..., None, :]) if any(places) else root.new_zeros(offsets.size)
         )
         state = beliefs._pose[..., None, None, :], *ends, shifts[..., None, :]
-        values, rows = _whitened(*state, every.parameters, every.kind, root, scale, offsets=offsets)
-        parts = [(rows, 2), (values, 1), (rank, 0)]
+        values, rows, distance = _whitened(*state, every.parameters, every.kind, root, scale, offsets=offsets)
+        range_root, direct = root[..., 0, 0] / scale[..., 0], None
+        if "blockage" in given:
+            numbers = given["blockage"][..., None, None, None, :]
+            direct = _as_direct(values[..., 0], root.new_zeros(()), range_root, distance, numbers)
+        parts = [
+            (rows, 2),
+            (values, 1),
+            *[(part, 0) for part in (rank, range_root, distance, *(direct or ()))],
+        ]
         if values.shape[-2] > 1:
-            choice = likeliest(values.detach()) if choice is None else choice
+            choice = likeliest(values.detach(), direct) if choice is None else choice
             parts = [(take_candidate(part, choice, dims), dims) for part, dims in parts]
-        rows, values, ranks = (part.squeeze(-1 - dims) for part, dims in parts)
+        rows, values, ranks, range_root, distance, *factor = (part.squeeze(-1 - dims) for part, dims in parts)
         by_offsets = [(rows[..., 6:, None] * selector[..., None, :, :]).sum(-2)] if any(places) else []
-        return Residuals(torch.cat([rows[..., :6], *by_offsets], -1), values, ranks, choice)
+        if direct:
+            weight = torch.where(eye(values.shape[-1], values)[0] > 0, factor[0][..., None], 1.0)
+            direct = Direct(weight, factor[1])
+        rows = torch.cat([rows[..., :6], *by_offsets], -1)
+        return Residuals(rows, values, ranks, choice, direct, Ranges(range_root, distance))
 
     return Sensor(at, loss, gate, given["link"])

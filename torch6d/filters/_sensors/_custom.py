@@ -8,7 +8,7 @@ from typing import Any, ClassVar
 import torch
 from torch import Tensor
 
-from torch6d._checks import HALVES, callers_level, check_mask
+from torch6d._checks import HALVES, callers_level, check_mask, checking_values
 from torch6d.filters._belief import Belief
 from torch6d.filters._core._step import Core, Step
 from torch6d.filters._core._transition import State
@@ -24,6 +24,7 @@ from torch6d.filters._core._user import (
 )
 from torch6d.filters._layers import Update
 from torch6d.filters._measurement import Measurement
+from torch6d.filters._sensors._blockage import Blockage, check_loss, split_loss
 from torch6d.filters._sensors._gate import GATE_OPTIONS, as_settings, gated_update, read_limits
 from torch6d.radio._robust import chi_square_limits
 
@@ -65,6 +66,16 @@ class UserSensorModel(UserModel):
         core.report(**gated_update(core, linearized, self.loss, gate, has_covariance=is_matrix))
 
 
+def _check_loss(name: str, value: object) -> str | Blockage:
+    loss = check_loss(name, value)
+    if isinstance(loss, Blockage) and checking_values() and (loss.rate_per_m + loss.excess_per_m).any():
+        raise ValueError(
+            "a sensor's model gives no distance, so its Blockage can have no rate_per_m or excess_per_m; "
+            "ChannelUpdate takes those"
+        )
+    return loss
+
+
 class SensorUpdate(Update):
     """Updates from your own sensor. Its Jacobian, its kernel and their gradients are derived from its model.
 
@@ -80,19 +91,20 @@ class SensorUpdate(Update):
         model: an ``nn.Module`` or a function.
         gate: the share of good measurements that the gate lets through, or None for no gate.
         loss: ``"none"``, ``"huber"`` or ``"cauchy"``. The robust ones are quadratic for 99% of Gaussian errors.
+            Or a ``Blockage``, if every residual is a range (m) with a standard deviation of its own.
         memory: the size of each vector that the model carries from step to step, such as ``{"hidden": 16}``. It
             returns their new values as a third result, ``{"hidden": values}``. They start at zero, and stay as they
             are where nothing is valid.
     """
 
-    _OPTIONS: ClassVar = GATE_OPTIONS
+    _OPTIONS: ClassVar = GATE_OPTIONS | {"loss": _check_loss}
 
     def __init__(
         self,
         model: Callable[..., Any],
         *,
         gate: float | None = None,
-        loss: str = "none",
+        loss: str | Blockage = "none",
         memory: Mapping[str, int] | None = None,
     ) -> None:
         super().__init__()
@@ -112,6 +124,7 @@ class SensorUpdate(Update):
             check_mask(f"{name}.valid", measurement.valid)
         like, memory = belief.joint_covariance, self._memory_sizes
         model, fields = cast_to(self.model, like), fields_of(measurement, like)
+        loss, blockage = split_loss(self.loss, like)
 
         def observed(state: State, values: Mapping[str, Tensor]) -> tuple[Tensor, ...]:
             result = model(state, given := as_measurement(values))
@@ -136,9 +149,14 @@ class SensorUpdate(Update):
                 torch.where(valid.any(), new, state.memory[key]) if "valid" in given._fields else new
                 for key, new in zip(memory, new_memories(changed, memory, state), strict=True)
             ]
-            return residual, _as_noise(result[1], residual), valid.expand_as(residual), *memories
+            noise = _as_noise(result[1], residual)
+            if blockage and noise.ndim > 1:
+                raise ValueError("with a Blockage it must return standard deviations, and not a covariance")
+            return residual, noise, valid.expand_as(residual), *memories
 
         function = UserFunction.of(self, observed, fields, belief)
         return Step(
-            UserSensorModel(function, self.loss, self.gate is not None), fields, {"gate": self.gate or 1.0}
+            UserSensorModel(function, loss, self.gate is not None),
+            fields | blockage,
+            {"gate": self.gate or 1.0},
         )

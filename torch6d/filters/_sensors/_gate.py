@@ -13,6 +13,7 @@ from torch6d._linalg import log_det as log_det_of
 from torch6d._options import Check, optional
 from torch6d.filters._core._linear import innovation_size
 from torch6d.filters._core._step import Core
+from torch6d.radio._blockage import Direct, as_direct
 from torch6d.radio._robust import CORE_LEVEL, LOSSES, chi_square_limits, limit_for, outlier_cost, robust_loss
 
 GATE_OPTIONS: dict[str, Check] = {
@@ -60,6 +61,22 @@ def whiten_jointly(slopes: Tensor, residual: Tensor, covariance: Tensor, valid: 
     return *whitened, -log_det_of(factor), measured.sum(-1).to(factor.dtype)
 
 
+def weigh_ranges(values: Tensor, spread: Tensor, std: Tensor, valid: Tensor, numbers: Tensor) -> Direct:
+    """For the whitened residuals ``[..., m]`` of a user's ranges, whose distances are unknown."""
+    root = torch.where(valid, 1 / torch.where(valid, std, 1.0), 0.0)
+    return as_direct(values, spread, root, torch.zeros_like(values), numbers[..., None, :])
+
+
+def _thinned(
+    spread: Tensor, rows: Tensor, values: Tensor, log_det: Tensor, *given: Tensor
+) -> tuple[Tensor, ...]:
+    """With the ranges' factors in their place; and the mean weight of those that were measured."""
+    weight, cost = weigh_ranges(values, diagonal(spread), *given)
+    root, measured = weight.sqrt(), (given[1] & (given[0] != torch.inf)).to(weight.dtype)
+    mean = (weight * measured).sum(-1) / measured.sum(-1).clamp(min=1)
+    return rows * root[..., None], values * root, log_det - cost.sum(-1), mean
+
+
 def _ungated(log_det: Tensor, rank: Tensor) -> tuple[Tensor, ...]:
     return rank * LOG_2PI - log_det, rank, rank < 0, (rank > 0).to(rank.dtype)
 
@@ -94,6 +111,9 @@ def gated_update(
     ``gate`` holds the limits by degrees of freedom, if there is one. Gives the diagnostics.
     """
     rows, values, log_det, rank = core.call(whiten_jointly if has_covariance else whiten_apart, *linearized)
+    if is_blocked := core.has("blockage"):
+        given = *linearized[2:], core.read("blockage", 4)
+        rows, values, log_det, direct = core.call(_thinned, core.spread(rows), rows, values, log_det, *given)
     if gate is None and loss == "none":  # the innovation's own factor would grow with the cube of its size
         cost, dof, rejected, weight = core.call(_ungated, log_det, rank)
     else:
@@ -101,6 +121,7 @@ def gated_update(
         limits = gate or chi_square_limits(None, most), chi_square_limits(CORE_LEVEL, most)
         gated = core.call(_gate, loss, core.spread(rows), rows, values, log_det, rank, limits)
         rows, values, cost, dof, rejected, weight = gated
+    weight = core.call(torch.mul, weight, direct) if is_blocked else weight
     nis, log_gain = core.correct_by(rows, values)
     log_likelihood = core.call(lambda *terms: -sum(terms) / 2, nis, log_gain, cost)
     return {"log_likelihood": log_likelihood, "nis": nis, "dof": dof, "rejected": rejected, "weight": weight}

@@ -25,6 +25,7 @@ from torch6d._linalg import (
 from torch6d._record import pad_right
 from torch6d.filters._core._linear import innovation_size
 from torch6d.filters._sensors._gate import weigh
+from torch6d.radio._blockage import Direct, as_direct
 from torch6d.radio._kinds import CHANNEL_BLOCKS
 from torch6d.radio._residuals import clean_path, on_wrong_side, path_residual
 from torch6d.radio._robust import limit_for, outlier_cost
@@ -99,6 +100,10 @@ def range_weight(information: Tensor, valid: Tensor) -> Tensor:
     return torch.where(valid, information[..., 0, 0], 0.0).detach()
 
 
+def _by_correction(slopes: Tensor, slope: Tensor) -> Tensor:
+    return join([slopes[..., :6] @ slope, slopes[..., 6:]], -1, 2)
+
+
 def linearize_path(candidate: Candidate, expected: Tensor, slopes: Tensor) -> tuple[Tensor, ...]:
     """The residual and its Jacobian by the link's states; then both with unit noise."""
     residual, jacobian = path_residual(
@@ -106,6 +111,51 @@ def linearize_path(candidate: Candidate, expected: Tensor, slopes: Tensor) -> tu
     )
     whitening, size = candidate.root.mT, candidate.root.shape[-2]
     return residual, jacobian, matvec(whitening, residual[..., :size]), whitening @ jacobian[..., :size, :]
+
+
+def range_axis(root: Tensor) -> tuple[Tensor, Tensor]:
+    """The direction in which a longer range moves the whitened residual, and by how much for a metre."""
+    squared = dot(root[..., 0, :], root[..., 0, :])
+    length = torch.where(squared > 0, squared, 1.0).sqrt()
+    return root[..., 0, :] / length[..., None], torch.where(squared > 0, length, 0.0)
+
+
+def weigh_blockage(
+    candidate: Candidate,
+    link: tuple[Tensor, Tensor],
+    offset: Tensor,
+    covariance: Tensor,
+    numbers: Tensor,
+    last: tuple[Tensor, Tensor, Tensor] | None = None,
+) -> Direct:
+    """A range's factor, by what all else says of it, as in expectation propagation.
+
+    Args:
+        offset: what the clock and the biases add to the ``link``'s range.
+        covariance: of the link's states.
+        last: if that is a posterior: the Jacobian of the twist at which the link is linearised, the step from there
+            to the posterior's mean, and the weight with which this range has entered.
+    """
+    expected, slopes = link
+    slopes = slopes if last is None else _by_correction(slopes, last[0])
+    (axis, root), (_, _, values, rows) = (
+        range_axis(candidate.root),
+        linearize_path(candidate, expected, slopes),
+    )
+    value, row = dot(axis, values), matvec(rows.mT, axis)
+    spread = dot(row, matvec(covariance, row)).clamp(min=0)
+    if last is not None:
+        rest = (1 - last[2] * spread).clamp(min=torch.finfo(spread.dtype).eps)
+        value, spread = (value - dot(row, last[1])) / rest, spread / rest
+    return as_direct(value, spread, root, expected[..., 0] - offset, numbers)
+
+
+def thinned(candidate: Candidate, direct: Direct) -> Candidate:
+    """With the range's factor in place of the range."""
+    axis = range_axis(candidate.root)[0]
+    own = outer(matvec(candidate.root, axis), axis)
+    root = candidate.root - own + own * pad_right(direct.weight.sqrt(), 2)
+    return candidate._replace(root=root, log_det=candidate.log_det - direct.cost)
 
 
 def assess(
@@ -180,9 +230,7 @@ def weigh_path(
 ) -> Weighted:
     """``point`` is the correction of the link's states at which it is linearised, and its twist's Jacobian."""
     (expected, slopes), (correction, slope) = link, point
-    _, _, values, rows = linearize_path(
-        candidate, expected, join([slopes[..., :6] @ slope, slopes[..., 6:]], -1, 2)
-    )
+    _, _, values, rows = linearize_path(candidate, expected, _by_correction(slopes, slope))
     squared = torch.where(is_first, verdict.link_nis, dot(values, values))
     weight, scale, cost = weigh(loss, squared, candidate.rank, candidate.log_det, verdict.used, cores)
     values = values + matvec(rows, correction)

@@ -55,7 +55,12 @@ class Measured(NamedTuple):
     values: Tensor
     weights: Tensor  # the roots of those that the loss and the gate give; 0 where nothing is measured
     cost: Tensor  # [B]
-    choices: list[Tensor | None]  # for each sensor
+    residuals: list[Residuals]  # each sensor's own
+    direct: Tensor | None = None  # the part of the squared weights that blockage gives
+
+    @property
+    def choices(self) -> list[Tensor | None]:
+        return [each.choice for each in self.residuals]
 
 
 class Start(NamedTuple):
@@ -79,15 +84,18 @@ def linearize_prior(prior: Belief, pose: Tensor, extras: Tensor) -> Start:
 
 
 def _weigh(sensor: Sensor, found: Residuals) -> tuple[Tensor, Tensor]:
-    """Each group's cost, and the root of its weight. Beyond the gate the cost is constant."""
-    squared, rank, most = dot(found.values, found.values), found.rank.long(), found.values.shape[-1]
+    """Each group's cost, and the root of its weight, besides any blockage's. Beyond the gate the cost is constant."""
+    weighted, more = (
+        (found.values * found.direct.weight, found.direct.cost) if found.direct else (found.values, 0)
+    )
+    squared, rank, most = dot(weighted, found.values), found.rank.long(), found.values.shape[-1]
     if sensor.gate is None and sensor.loss == "none":
-        return squared, torch.ones_like(squared)
+        return squared + more, torch.ones_like(squared)
     limit, core = (
         squared.new_tensor(chi_square_limits(level, most))[rank] for level in (sensor.gate, CORE_LEVEL)
     )
     cost, weight = robust_loss(sensor.loss, torch.minimum(squared, limit), core)
-    return cost, weight.sqrt() * (squared <= limit)
+    return cost + more, weight.sqrt() * (squared <= limit)
 
 
 class Chain:
@@ -211,7 +219,24 @@ class Chain:
         rows, values, weights, costs = (
             torch.cat(each, 2) if len(each) > 1 else each[0] for each in zip(*parts, strict=True)
         )
-        return Measured(rows, values, weights, costs.sum((1, 2)), [own.choice for own in found])
+        if not any(own.direct for own in found):
+            return Measured(rows, values, weights, costs.sum((1, 2)), found)
+        shares = [own.direct.weight if own.direct else torch.ones_like(own.values) for own in found]
+        direct = torch.cat([self._flat(each, 2).flatten(2) for each in shares], 2)
+        return Measured(rows, values, weights * direct.sqrt(), costs.sum((1, 2)), found, direct)
+
+    def reweighing_cost(self, before: Measured, after: Measured) -> Tensor:
+        """``[B]``, the part of the cost ``after`` a step that comes from new weights for blockage.
+
+        A blocked range does not pull, so the steps descend no density. Each lowers the cost at the weights before it.
+        """
+        total = torch.zeros_like(after.cost)
+        for sensor, old, new in zip(self.sensors, before.residuals, after.residuals, strict=True):
+            if new.direct:
+                cost = _weigh(sensor, new)[0] - _weigh(sensor, new._replace(direct=old.direct))[0]
+                cost = cost if self.inputs.active is None else cost * self.inputs.active[..., None]
+                total = total + self._flat(cost, 1).sum((1, 2))
+        return total
 
     def links(self, trajectory: Trajectory) -> Tensor:
         """``[B, T, row]``: each row's link, or 0 for a sensor that has none."""

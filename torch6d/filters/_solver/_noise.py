@@ -53,11 +53,13 @@ def _shown(level: Level, doubled: Chain, track: Trajectory, own: Marginals) -> T
     if level.in_sensors:
         other = doubled.measured(track, measured.choices)
         before, after = (each.rows.square().sum(-1) + each.values.square() for each in (measured, other))
-        share = torch.where((measured.weights > _INLIER_WEIGHT) & (after > 0), before / after - 1, 0.0)
+        direct = torch.ones_like(before) if measured.direct is None else measured.direct
+        is_inlier = measured.weights > _INLIER_WEIGHT * direct.sqrt()
+        share = torch.where(is_inlier & (after > 0), before / after - 1, 0.0)
         squares = smoothed.residuals.square()
-        expected = (smoothed.residual_variances - squares[..., 1:].sum(-1)).clamp(min=1e-9)
+        expected = (smoothed.residual_variances - squares[..., 1:].sum(-1)).clamp(min=1e-9) * direct
         shown, total = (share * squares[..., 0]).sum(), (share * expected).sum()
-        if (is_own := share > 0.5).any() and any(
+        if (is_own := share * direct > 0.5).any() and any(
             each.loss != "none" or each.gate for each in doubled.sensors
         ):
             median = (squares[..., 0] / expected)[is_own].median() / _MEDIAN_SQUARE

@@ -147,8 +147,11 @@ class Problem:
         ]
         return self._total(costs, unknowns.square().sum())
 
-    def _fall(self, point: Point, fit: _Fit, trial: Point, cost: Tensor) -> Tensor:
+    def _fall(self, point: Point, fit: _Fit, trial: Point, found: _Fit) -> Tensor:
         """Of the cost, on the way to a trial. Stale costates understate the point's, so the trial's are tried too."""
+        pairs = zip(fit.chains, fit.factors, found.factors, strict=True)
+        parts = [chain.reweighing_cost(old.measured, new.measured) for chain, old, new in pairs]
+        cost = found.cost - self._total(parts, found.cost.new_zeros(()))
         if (cost < fit.cost).all():
             return fit.cost - cost
         return fit.cost.maximum(self._cost(fit.factors, trial.costates, point.unknowns)) - cost
@@ -269,14 +272,14 @@ class Problem:
     def _keep(
         self, state: Solution, point: Point, fit: _Fit, predicted: Tensor
     ) -> tuple[Tensor, Point, _Fit]:
-        better = self._fall(state.point, state.fit, point, fit.cost) > 0
+        better = self._fall(state.point, state.fit, point, fit) > 0
         is_small = predicted < _SMALL_DECREASE
         if (is_small & ~better & ~state.done).any():
             better = better | (is_small & (self._slope_at(point, fit) < 2 * predicted))
         better = better & ~state.done
         if (fails := ~(better | is_small | state.done) & fit.cost.isfinite()).any():
             second, second_fit = self._second_step(point, fit, state.damping)
-            mends = fails & (self._fall(state.point, state.fit, second, second_fit.cost) > 0)
+            mends = fails & (self._fall(state.point, state.fit, second, second_fit) > 0)
             if mends.all():
                 point, fit = second, second_fit
             elif mends.any():
@@ -298,10 +301,10 @@ class Problem:
         for _ in range(_MOST_TRIALS):
             if damping > _NO_DAMPING:
                 trial = self.step(point, fit, fit.cost.new_full(fit.cost.shape, damping))[0]
-            fall = self._fall(point, fit, trial, (found := self.fit(trial)).cost)
+            fall = self._fall(point, fit, trial, found := self.fit(trial))
             if (fall <= 0).any() and damping <= _NO_DAMPING:
                 trial, found = self._second_step(trial, found, 0 * fit.cost)
-                fall = self._fall(point, fit, trial, found.cost)
+                fall = self._fall(point, fit, trial, found)
             if (fall > 0).all():
                 return trial, damping / 3, float(fall.max())
             damping = _GROWTH * max(damping, _NO_DAMPING)

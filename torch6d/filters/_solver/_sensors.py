@@ -15,9 +15,10 @@ from torch6d.filters._core._step import Step
 from torch6d.filters._core._user import UserModel
 from torch6d.filters._layers import is_absent, runs_its_step
 from torch6d.filters._sensors import Reacquire
-from torch6d.filters._sensors._gate import whiten_apart, whiten_jointly
+from torch6d.filters._sensors._gate import weigh_ranges, whiten_apart, whiten_jointly
 from torch6d.filters._solver._motion import core_for, read_state, run_routine, traced
 from torch6d.lie import _se3 as se3
+from torch6d.radio._blockage import Direct
 
 # A whole layer is shown this share of the filter's covariance, so that it hardly moves from the given state.
 _PROBE_SHARE = 1e-4
@@ -33,7 +34,10 @@ def _describe(p: Program, steps: Any, size: int, memories: Any) -> None:
     ((model, fields),) = steps
     linearized = core_for(read_state(p, size, memories), 0, fields, True).linearize_user(model.function)
     rows, values, _, rank = p.call(_whitening(linearized), *linearized)
-    for name, value in (("rows", rows), ("values", values), ("rank", rank)):
+    found = {"rows": rows, "values": values, "rank": rank}
+    if "blockage" in fields:
+        found |= {"std": linearized[2], "valid": linearized[3]}
+    for name, value in found.items():
         p.write(name, value)
 
 
@@ -42,13 +46,18 @@ _ROUTINE = Routine("the solver's sensor", _describe)
 
 def _of_model(step: Any, fused: Step | None, beliefs: Belief, _: Tensor | None) -> Residuals:
     if fused is not None and (found := run_routine(_ROUTINE, {}, [fused], beliefs)):
-        rows, values, rank = found.values()
+        rows, values, rank, *noise = found.values()
     else:
-        fields = {name: field.value for name, field in step.fields.items()}
+        fields = {name: field.value for name, field in step.fields.items() if name != "blockage"}
         state = beliefs._pose, beliefs._extras, beliefs.covariance, beliefs.memory
         linearized = step.model.function.over(beliefs.batch_shape, *state, fields)[:4]
-        rows, values, _, rank = _whitening(linearized)(*linearized)
-    return Residuals(rows[..., None, :, :], values[..., None, :], rank[..., None])
+        (rows, values, _, rank), noise = _whitening(linearized)(*linearized), linearized[2:]
+    direct = None
+    if "blockage" in step.fields:
+        numbers = step.fields["blockage"].value[..., None, :]
+        weight, cost = weigh_ranges(values, torch.zeros_like(values), noise[0], noise[1].bool(), numbers)
+        direct = Direct(weight[..., None, :], cost.sum(-1, keepdim=True))
+    return Residuals(rows[..., None, :, :], values[..., None, :], rank[..., None], direct=direct)
 
 
 def _of_layer(layer: Any, measurement: Any, beliefs: Belief, _: Tensor | None) -> Residuals:
@@ -83,4 +92,5 @@ def sensors_of(update: Any, measurement: Any, belief: Belief, backend: str) -> l
     step = update._step(belief, measurement, "measurements")
     if not isinstance(step.model, UserModel):
         return [step.model.sensor(step, belief, getattr(update, "gate", None))]
-    return [Sensor(partial(_of_model, step, traced(step, belief, backend)), update.loss, update.gate)]
+    model: Any = step.model
+    return [Sensor(partial(_of_model, step, traced(step, belief, backend)), model.loss, update.gate)]
