@@ -178,3 +178,31 @@ def test_an_infinite_default_leaves_out_the_values_without_their_own(tmp_path):
     found = read(tmp_path, "time_s,anchor,range_m,aoa_az_rad,aoa_el_rad,aoa_az_std_rad 0,A,3,0.5,0,0.1")
     information = found.measurement(range_std=math.inf, angle_std=math.inf).information[0, 0, 0]
     close(information.diagonal(), [0, 0, 0, 0, 100, 0, 0])
+
+
+@pytest.mark.parametrize("last", ["0.2", "0"], ids=["some", "all"])
+@pytest.mark.parametrize(
+    ("header", "cells"),
+    [
+        ("anchor,range_m,range_std_cm", "A,3"),
+        ("anchor,delay_ns,delay_std_ns", "A,3"),
+        ("anchor,aoa_az_deg,aod_el_deg,angle_std_deg", "A,3,4"),
+        ("anchor,range_m,range_rate_m_s,range_rate_std_m_s", "A,3,1"),
+        ("anchor,reference_anchor,tdoa_ns,tdoa_std_ns", "A,B,3"),
+        ("A_m,B_m,range_std_m", "3,4"),
+    ],
+)
+def test_a_std_of_zero_or_minus_one_is_an_empty_cell(tmp_path, header, cells, last):
+    def with_stds(*stds):
+        rows = [f"{time},{cells},{std}" for time, std in enumerate(stds)]
+        return read(tmp_path, " ".join([f"time_s,{header}", *rows]))
+
+    found, empty = with_stds("", "0.0", "-1", last), with_stds("", "", "", last.strip("0"))
+    same(found.values, empty.values.tolist())
+    same(found.stds, empty.stds.tolist())
+    if "rate" in header:
+        same(found.range_rate_stds, empty.range_rate_stds.tolist())
+    (note,) = found.notes
+    assert f": {2 + (last == '0')} standard deviations" in note and note.endswith("first at line 3")
+    with pytest.raises(FileError, match=r"paths\.csv, line 3: .* must be positive"):
+        with_stds("0", "-0.5")

@@ -70,7 +70,7 @@ def test_a_spreadsheet_s_export_reads_the_same(tmp_path):
         ({"paths": PATHS.replace("anchor", "site")}, r"line 1: the column anchor is missing"),
         ({"paths": PATHS.replace("aoa_el_deg", "range_m")}, "give the same quantity"),
         ({"paths": PATHS.replace("aoa_el_deg", "aoa_el_rad")}, "line 3: aoa_el is out of range"),
-        ({"paths": PATHS.replace(",,2", ",,0")}, "line 2: column 'aoa_az_std_deg' must be positive"),
+        ({"paths": PATHS.replace(",,2", ",,-2")}, "line 2: column 'aoa_az_std_deg' must be positive"),
         ({"panels": None}, "--panels"),
         (
             {"anchors": ANCHORS.replace("east", "north")},

@@ -17,6 +17,7 @@ DELAY = {
     "ps": SPEED_OF_LIGHT * 1e-12,
 }
 ANGLE = {"deg": math.pi / 180, "rad": 1.0}
+_NO_STD = 0, -1  # what logs write where they have no standard deviation
 
 _REMARKS = re.compile(
     r"(?:^|_)(?:unused|rssi?|rsrp|rsrq|si?nr|power|dbm?|id|idx|index|seq|count|quality|confidence|valid|flag|"
@@ -39,6 +40,7 @@ class Columns:
             raise table.error(f"needs a header with the column {needed!r}")
         self.table, self.header = table, table.header
         self.read: set[int] = set()
+        self.unreported: dict[int, np.ndarray] = {}  # for each column, the lines that hold ``_NO_STD``
 
     def find(self, pattern: str) -> int | None:
         column = self.table.find(pattern)
@@ -87,8 +89,12 @@ class Columns:
             f"{self.table.column_name(column)} is too large",
         )
         if std:
+            if (unreported := np.isin(values, _NO_STD)).any():
+                values[unreported] = np.nan
+                self.unreported[column] = self.table.lines[unreported]
             self.table.require(
-                ~(values < 1e-12 / factor), f"{self.table.column_name(column)} must be positive"
+                ~(values < 1e-12 / factor),
+                f"{self.table.column_name(column)} must be positive, or empty if it is not known",
             )
         return values * factor
 
@@ -96,5 +102,13 @@ class Columns:
         return [name for i, name in enumerate(self.header) if name and i not in self.read]
 
     def note_unread(self) -> None:
+        """Note the cells and the columns that are left out."""
+        if self.unreported:
+            lines = np.concatenate(list(self.unreported.values()))
+            names = ", ".join(self.header[column] for column in sorted(self.unreported))
+            self.table.note(
+                f"{len(lines):,} standard deviations of 0 or -1 are taken as not reported, "
+                f"in {names}, first at line {lines.min()}"
+            )
         if unread := self.unread():
             self.table.note(f"these columns are not used: {', '.join(unread)}")
