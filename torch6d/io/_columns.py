@@ -2,6 +2,7 @@
 
 import math
 import re
+from typing import NoReturn
 
 import numpy as np
 
@@ -73,7 +74,7 @@ class Columns:
                 near = "|".join(form.format(stem, r"(_(?!std|id)[a-z]{1,7})?") for form in forms)
                 for name in self.unread():
                     if re.fullmatch(near, name) and not name.endswith("_sigma") and not is_remark(name):
-                        raise self.table.error(f"column {name!r} has no unit that we know; name it {choices}")
+                        self.refuse(name, f"column {name!r} has no unit that we know; name it {choices}")
             if required:
                 stem, units = next(iter(stems.items()))
                 choices = " or ".join(f"{stem}_{unit}" for unit in list(units)[:2])
@@ -97,6 +98,11 @@ class Columns:
                 f"{self.table.column_name(column)} must be positive, or empty if it is not known",
             )
         return values * factor
+
+    def refuse(self, name: str, reason: str) -> NoReturn:
+        """Raise an error about a column's name, or about its unit if that is the cause."""
+        self.table.check_unit(self.header.index(name))
+        raise self.table.error(reason)
 
     def unread(self) -> list[str]:
         return [name for i, name in enumerate(self.header) if name and i not in self.read]

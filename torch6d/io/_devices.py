@@ -57,6 +57,10 @@ def _names(columns: Columns, kind: str) -> list[str]:
     for row, name in enumerate(names):
         if not name or first_rows.setdefault(name, row) != row:
             raise table.error(f"{kind} {name!r} is listed twice" if name else f"the {kind} has no name", row)
+    if len(names) > 2 and names[-1].lower().rstrip(":") in ("total", "totals", "sum"):
+        raise table.error(
+            f"{names[-1]!r} looks like a spreadsheet's sums; remove the row, or rename it", len(names) - 1
+        )
     return names
 
 
@@ -65,8 +69,9 @@ def _anchor_heights(columns: Columns) -> np.ndarray | None:
         if columns.has(stems):
             return columns.quantity(stems, required=True)
     if alike := [name for name in columns.unread() if _LIKE_HEIGHT.search(name)]:
-        raise columns.table.error(
-            f"the column z_m or height_m is missing; if {alike[0]!r} is the height, give it one of these names"
+        columns.refuse(
+            alike[0],
+            f"the column z_m or height_m is missing; if {alike[0]!r} is the height, give it one of these names",
         )
     columns.table.note("the anchors have no height, so z is taken as 0")
     return None
@@ -94,9 +99,13 @@ def _east_north_up(columns: Columns) -> tuple[list[np.ndarray | None], tuple[flo
 
 def _read(path: PathLike, kind: str) -> NamedPoses:
     known = re.compile("|".join([kind, f"{kind}_?id", "x_m", _LATITUDE]))
-    table = read_table(
-        path, lambda names: len(names) > 1 and any(map(known.fullmatch, names)), may_be_cut=False
-    )
+    named = re.compile("|".join([*name_patterns(kind), "name", "id"]))
+
+    def is_header(names: list[str]) -> bool:
+        is_bare = {"x", "y"} <= set(names) and any(map(named.fullmatch, names))  # the units may follow
+        return is_bare or (len(names) > 1 and any(map(known.fullmatch, names)))
+
+    table = read_table(path, is_header, may_be_cut=False)
     columns = Columns(table, kind)
     names, origin = _names(columns, kind), None
     is_geodetic = any(re.fullmatch(f"{_LATITUDE}|{_LONGITUDE}", name) for name in columns.header)

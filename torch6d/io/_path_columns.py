@@ -75,9 +75,10 @@ def refuse_unread(columns: Columns) -> None:
         if mend := _mend(name):
             if re.search(r"(?:^|_)(?:std|stddev|sigma|var|variance)(?:_|$)", name):
                 mend = "like range_std_m or aoa_az_std_deg, as a standard deviation"
-            raise columns.table.error(
+            columns.refuse(
+                name,
                 f"column {name!r} looks like a measurement, under a name or unit that we do not know; "
-                f"name it {mend}, or unused_{name} to leave it out"
+                f"name it {mend}, or unused_{name} to leave it out",
             )
 
 

@@ -10,6 +10,7 @@ import numpy as np
 from torch6d.io._containers import table_text
 from torch6d.io._table import WITH_COMMA, Table, normalize_name, tidy
 from torch6d.io._text import FileError, PathLike
+from torch6d.io._units import apply_units, is_units_row
 
 _COMMENTS = ("#", "%", "//")
 _SPREADSHEET_ERROR = re.compile(r"#(?:N/A|[A-Z/0]+[!?])")
@@ -56,12 +57,13 @@ def _split(line: str, delimiter: str | None) -> list[str]:
     return [cell.strip() for cell in cells]
 
 
-def _header_names(line: str, delimiter: str | None) -> list[str]:
+def _header_cells(line: str, delimiter: str | None) -> list[str]:
     line = line.strip(" ").lstrip("#%/")
     if delimiter is None or delimiter not in line:  # a commented header may keep a delimiter of its own
         delimiter = next((mark for mark in ",;\t" if mark in line), None)
-        line = re.sub(r" +(?=[(\[])", "", line)
-    return [normalize_name(cell) for cell in _split(line, delimiter)]
+        if not line.lstrip().startswith(("(", "[")):  # a unit belongs to the name before it
+            line = re.sub(r" +(?=[(\[])", "", line)
+    return _split(line, delimiter)
 
 
 def _is_numeric(cells: list[str]) -> bool:
@@ -134,20 +136,35 @@ def _cells(path: PathLike, line: _Line, delimiter: str | None) -> list[str]:
 def _find_start(
     table: Table, text: str, delimiter: str | None, is_header: Callable[[list[str]], bool]
 ) -> tuple[int, list[str]]:
-    """Take in the titles and the header, and give the first row with its line."""
-    in_comment = False
+    """Take in the titles, the header and its units, and give the first row with its line."""
+    in_comment, units = False, list[str]()
     for number, line in _all_lines(text):
         try:
-            names = _header_names(line, delimiter)
+            words = _header_cells(line, delimiter)
         except csv.Error as error:
             raise FileError(table.path, str(error), number) from None
+        names = [normalize_name(word) for word in words]
         # A remark below a header may use the same words.
         if is_header(names) and (in_comment or not table.header or not _is_comment(line)):
             table.header, table.header_line, in_comment = names, number, _is_comment(line)
-        elif not _is_comment(line):
+            table.units_line, units = None, []
+        elif _is_comment(line):
+            if table.header and not units and is_units_row(table.header, words, in_comment=True):
+                table.units_line, units = number, words
+        else:
             cells = _cells(table.path, (number, line), delimiter)
+            if table.header and not units and is_units_row(table.header, cells, in_comment=False):
+                table.units_line, units = number, cells
+                continue
             if table.header and in_comment:
                 table.header = _without_remarks(table.header, len(cells))
+            if table.header and units:
+                width = len(table.header)
+                # Between spaces, a missing unit would shift the others to the wrong columns.
+                if _filled_width(units) > width or (delimiter is None and len(units) < width):
+                    reason = f"has {len(units)} units for {width} columns; write - where there is none"
+                    raise FileError(table.path, reason, table.units_line)
+                apply_units(table, table.header, units)
             if table.header or _is_numeric(cells):
                 return number, cells
             if not line.lower().lstrip('"').startswith("sep="):
@@ -204,7 +221,7 @@ def read_table(path: PathLike, is_header: Callable[[list[str]], bool], *, may_be
             rows, places = [], []
             for line in _lines(number, block):
                 if _is_comment(line[1]):
-                    skipped += [line[0]] * (line[0] > (table.header_line or start))
+                    skipped += [line[0]] * (line[0] > (table.units_line or table.header_line or start))
                 elif line[0] >= start:
                     row = _cells(path, line, delimiter)
                     if len(row) < width or (len(row) > allowed and _filled_width(row) > allowed):

@@ -37,6 +37,8 @@ class Table:
     notes: list[str]
     header: list[str] | None = None  # normalised names
     header_line: int | None = None
+    units_line: int | None = None
+    unit_faults: dict[int, str] = field(default_factory=dict)  # by column; harmless in one that is not used
     columns: list[str] = field(default_factory=list)  # cells joined by line feeds: a tenth of a list's size
     lines: np.ndarray = field(default_factory=lambda: np.zeros(0, np.int64))  # of the rows
     titles: list[tuple[int, list[str]]] = field(default_factory=list)  # the lines above, with their numbers
@@ -59,12 +61,19 @@ class Table:
     def column_name(self, column: int) -> str:
         return f"column {self.header[column]!r}" if self.header else f"column {column + 1}"
 
+    def check_unit(self, column: int) -> None:
+        if column in self.unit_faults:
+            raise FileError(self.path, self.unit_faults[column], self.units_line)
+
     def find(self, pattern: str) -> int | None:
         """The one column whose name matches."""
         found = [i for i, name in enumerate(self.header or []) if re.fullmatch(pattern, name)]
         if len(found) > 1:
             raise self.error(f"{' and '.join(map(self.column_name, found))} give the same quantity; keep one")
-        return found[0] if found else None
+        if not found:
+            return None
+        self.check_unit(found[0])
+        return found[0]
 
     def cells(self, column: int) -> list[str]:
         return self.columns[column].split("\n")
@@ -110,6 +119,7 @@ class Table:
 
     def numbers(self, column: int, *, required: bool = True, allow_infinite: bool = False) -> np.ndarray:
         """Finite numbers, or +∞ if that is allowed; with NaN for an empty cell unless the column is ``required``."""
+        self.check_unit(column)
         cells = self.plain_numbers(column)
         if not re.search(r"[^0-9eE+\-.,\n]", self.columns[column]):
             with contextlib.suppress(ValueError):  # the loop below names the cell

@@ -11,6 +11,7 @@ from torch import Tensor
 
 from torch6d._checks import UNIT_TOLERANCE, check_choice
 from torch6d._limits import MAX_COORDINATE
+from torch6d.io._columns import LENGTH
 from torch6d.io._reader import read_table
 from torch6d.io._table import Table
 from torch6d.io._text import FileError, PathLike
@@ -23,11 +24,12 @@ from torch6d.io._times import (
     is_date_time,
     read_times,
 )
+from torch6d.io._units import is_units_row
 from torch6d.lie._boundary import strip, wrap
 
 _COLUMNS = {
     "time": TIME_COLUMN,
-    **{axis: rf"(?:t|p|pos|position|translation|p_rs_r)?_?{axis}(?:_m)?" for axis in "xyz"},
+    **{axis: rf"(?:t|p|pos|position|translation|p_rs_r)?_?{axis}(?:_[cm]?m)?" for axis in "xyz"},
     **{f"q{axis}": rf"(?:q|quat|quaternion|orientation|q_rs)_?{axis}" for axis in "xyzw"},
 }
 _KITTI_STEP_NS = 10**8
@@ -59,6 +61,15 @@ def _is_header(names: list[str]) -> bool:
     return known >= 4
 
 
+def _find(table: Table) -> dict[str, int | None]:
+    """Each quantity's column. One in metres wins over the same in another unit."""
+    found = {}
+    for name, pattern in _COLUMNS.items():
+        column = table.find(rf"{pattern}(?<!_[cm]m)")
+        found[name] = table.find(pattern) if column is None else column
+    return found
+
+
 def _columns(table: Table, columns: list[int] | range) -> np.ndarray:
     values = np.stack([table.numbers(column) for column in columns], -1)
     table.require((np.abs(values) < MAX_COORDINATE).all(-1), f"holds a value beyond {MAX_COORDINATE:g}")
@@ -66,7 +77,10 @@ def _columns(table: Table, columns: list[int] | range) -> np.ndarray:
 
 
 def _has_unknown_header(table: Table) -> bool:
-    return bool(table.titles) and sum(map(bool, table.titles[-1][1])) == table.width
+    above = [cells for _, cells in table.titles[-2:]]
+    if len(above) == 2 and is_units_row(*above, in_comment=False):
+        above.pop()
+    return bool(above) and sum(map(bool, above[-1])) == table.width
 
 
 def _position_layout(table: Table) -> list[int] | None:
@@ -78,7 +92,7 @@ def _position_layout(table: Table) -> list[int] | None:
             raise FileError(table.path, "the header must name time_s, x_m, y_m and z_m", table.titles[-1][0])
         table.note("no header, so read as time, x, y, z")
         return [0, 1, 2, 3]
-    found = [table.find(pattern) for pattern in _COLUMNS.values()]
+    found = list(_find(table).values())
     columns = [column for column in found if column is not None]
     unread = [name for column, name in enumerate(table.header) if name and column not in columns]
     if columns != found[:4] or sum(name.startswith(("q", "orientation", "rot")) for name in unread) >= 4:
@@ -92,7 +106,7 @@ def _layout(table: Table, order: str | None, unit: str | None) -> list[int]:
     """The columns of time, position and xyzw."""
     width = table.width
     if table.header:
-        found = {name: table.find(pattern) for name, pattern in _COLUMNS.items()}
+        found = _find(table)
         missing = [name for name, column in found.items() if column is None]
         if not missing:
             return [column for column in found.values() if column is not None]
@@ -177,6 +191,8 @@ def read_trajectory(
             raise FileError(path, "has times of its own; --times is only for KITTI files")
         time_column, *columns = bare or _layout(table, quaternion_order, time_unit)
         stamps, poses = read_times(table, time_column, time_unit), _columns(table, columns)
+        if table.header:
+            poses[:, :3] *= [LENGTH.get(table.header[column].rpartition("_")[2], 1) for column in columns[:3]]
         if bare:
             poses = np.concatenate([poses, np.tile([0.0, 0.0, 0.0, 1.0], (len(poses), 1))], -1)
         norm = np.linalg.norm(poses[:, 3:], axis=-1)
