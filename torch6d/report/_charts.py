@@ -17,6 +17,7 @@ from torch6d.lie import _so3 as so3
 from torch6d.lie._boundary import strip
 from torch6d.recordings._result import Residuals
 from torch6d.report._drawing import ANCHOR_COLOR, STYLES, TRUTH_COLOR
+from torch6d.report._labels import place_labels
 
 Figure = dict[str, Any]
 KINDS = (
@@ -29,6 +30,7 @@ KINDS = (
 # A browser draws this many points without delay.
 _MOST_POINTS, _ELLIPSES = 3000, 40
 _PALETTE = "#0072b2", "#d55e00", "#009e73", "#cc79a7", "#56b4e9", "#7b3294", "#8c564b", "#555555"
+_MAP_AREA = 860, 520  # pixels inside the route's axes, on a page of full width
 
 
 def _text(name: str) -> str:
@@ -78,9 +80,8 @@ def _ellipses(position: Tensor, covariance: Tensor) -> Tensor:
 def _anchor_traces(anchors: NamedPoses, size: float, has_angles: bool) -> list[Figure]:
     pose, names = strip(anchors.pose), [_text(name) for name in anchors.names]
     marks = {
-        "mode": "markers+text" if len(names) <= 60 else "markers",
+        "mode": "markers",
         "text": names,
-        "textposition": "top center",
         "marker": {"symbol": "triangle-up", "size": 11, "color": ANCHOR_COLOR},
         "customdata": _values(pose[:, 2]),
         "hovertemplate": "%{text}<br>x %{x:.2f}, y %{y:.2f}, z %{customdata:.2f} m<extra></extra>",
@@ -91,6 +92,27 @@ def _anchor_traces(anchors: NamedPoses, size: float, has_angles: bool) -> list[F
         sights = torch.stack([pose[:, :2], tips, tips * math.nan], 1).flatten(0, 1)
         traces.append(_line(sights[:, 0], sights[:, 1], "boresights", ANCHOR_COLOR, hoverinfo="skip"))
     return traces
+
+
+def _anchor_names(anchors: NamedPoses, spans: list[list[float]]) -> list[Figure]:
+    """Annotations, whose offsets are in pixels and so stay as they are in a zoom."""
+    places, area, size = strip(anchors.pose)[:, :2].numpy(), np.array(_MAP_AREA), 12
+    points = (places - np.mean(spans, 1)) * (area / np.ptp(spans, axis=1)).min() + area / 2
+    return [
+        {
+            "text": _text(label.text),
+            **dict(zip("xy", _values(places[label.point]), strict=True)),
+            "ax": round(label.offset[0]),
+            "ay": -round(label.offset[1]),
+            "arrowcolor": ANCHOR_COLOR if label.needs_line else "rgba(0,0,0,0)",
+            "arrowhead": 0,
+            "arrowwidth": 0.7,
+            "font": {"size": size, "color": ANCHOR_COLOR},
+            "bgcolor": "rgba(255,255,255,0.75)",
+            "borderpad": 0,
+        }
+        for label in place_labels(anchors.names, points, area, size, any_script=True)
+    ]
 
 
 def route_chart(
@@ -146,7 +168,9 @@ def route_chart(
         {"title": {"text": f"{'xyz'[axis]} (m)"}, "range": span, "zeroline": False}
         for axis, span in zip(plane, spans, strict=True)
     ]
-    return {"data": traces, "layout": _layout(620, xaxis=axes[0], yaxis=axes[1] | {"scaleanchor": "x"})}
+    names = _anchor_names(anchors, spans) if anchors else []
+    layout = _layout(620, xaxis=axes[0], yaxis=axes[1] | {"scaleanchor": "x"}, annotations=names)
+    return {"data": traces, "layout": layout}
 
 
 def _stacked(titles: list[str], spans: list[list[float]], traces: list[Figure]) -> Figure:

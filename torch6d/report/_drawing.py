@@ -1,6 +1,6 @@
 """What the reports' figures share."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -9,6 +9,7 @@ from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
 from torch import Tensor
 
 from torch6d.lie import _so3 as so3
+from torch6d.report._labels import place_labels
 
 # Colours are safe for colour-blind readers; line styles keep curves that coincide apart.
 STYLES: dict[str, dict[str, Any]] = {
@@ -51,7 +52,36 @@ def log_scale(axis: Any) -> None:
     axis.set_minor_formatter(NullFormatter())
 
 
-def route_figure(main: Tensor, label: str, others: Mapping[str, Tensor], anchors: Tensor | None) -> Figure:
+def _name_points(axis: Any, names: Sequence[str], places: np.ndarray) -> None:
+    axis.margins(0.1)
+    axis.figure.draw_without_rendering()  # settles the layout and the limits
+    area, size = axis.bbox.size * 72 / axis.figure.dpi, 8
+    points = (axis.transData - axis.transAxes).transform(places) * area
+    line = {"arrowstyle": "-", "color": ANCHOR_COLOR, "linewidth": 0.5, "shrinkA": 0}
+    for label in place_labels(names, points, area, size):
+        axis.annotate(
+            label.text,
+            places[label.point],
+            label.offset,
+            textcoords="offset points",
+            arrowprops=line if label.needs_line else None,
+            bbox={"facecolor": "white", "alpha": 0.75, "linewidth": 0, "pad": 0.5},
+            color=ANCHOR_COLOR,
+            fontsize=size,
+            ha="center",
+            va="center",
+            in_layout=False,
+            parse_math=False,
+        )
+
+
+def route_figure(
+    main: Tensor,
+    label: str,
+    others: Mapping[str, Tensor],
+    anchors: Tensor | None,
+    anchor_names: Sequence[str] = (),
+) -> Figure:
     """Poses ``[T, 7]`` in 3D with their body axes, and in the plane of their two longest extents."""
     points = main[:, :3].numpy(force=True)
     extent = np.ptp(points, axis=0)
@@ -100,4 +130,6 @@ def route_figure(main: Tensor, label: str, others: Mapping[str, Tensor], anchors
     flat.set_aspect("equal", adjustable="datalim")
     flat.grid(alpha=0.25)
     legend_below(figure, 7)
+    if anchor_names:
+        _name_points(flat, anchor_names, places)
     return figure

@@ -1,7 +1,7 @@
 """The report of ``torch6d track``."""
 
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 from matplotlib.figure import Figure
 from torch import Tensor
@@ -10,6 +10,7 @@ from torch6d._evaluation import Errors, Match, WorldErrors
 from torch6d.filters import Track
 from torch6d.filters._belief import pose_of
 from torch6d.io import NamedPoses
+from torch6d.lie import _so3 as so3
 from torch6d.lie._boundary import strip
 from torch6d.recordings import DeviceTrack
 from torch6d.recordings._result import Residuals, fit_of, link_states, residuals_in
@@ -31,25 +32,65 @@ FIGURES = {
     "position_nees": ("position NEES", 1),
     "rotation_nees": ("rotation NEES", 1),
 }
-_SETTINGS = {
-    "acceleration_std": ("acceleration, body x y z", "m/s/√s"),
-    "turn_std": ("turn acceleration, body x y z", "rad/s/√s"),
-    "initial_speed_std": ("initial speed", "m/s"),
-    "range_std": ("range", "m"),
-    "angle_std": ("angle", "°"),
-    "position_std": ("position", "m"),
-    "rotation_std": ("rotation", "°"),
-    "clock_std": ("clock bias and drift", "m/√s, m/s/√s"),
-    "range_bias_std": ("each link's range bias", "m"),
-    "range_scale_std": ("the ranges' scale", ""),
-    "angle_bias_std": ("each link's angle bias", "°"),
-    "orientation_std": ("orientation", "rad/√s"),
-    "range_rate_std": ("range rate", "m/s"),
-    "world_acceleration_std": ("acceleration, world x y z", "m/s/√s"),
-    "imu_std": ("gyro, accelerometer, their biases", "rad/√s, m/s/√s, each ÷ s"),
-    "initial_imu_std": ("first biases, accelerometer scale", "rad/s, m/s², 1"),
-    "odometry_std": ("odometry, in 1 s, 1 m and 1 rad", "m, rad"),
-    "initial_odometry_std": ("odometry's scale and turn bias", "1, rad/s"),
+
+
+class _Level(NamedTuple):
+    label: str
+    unit: str = ""  # as shown; "°" is converted from radians
+    off_plane: bool = False  # whether a level model does without it
+
+
+# The rows for each key of ``DeviceTrack.noise``, in the order of its list. None marks an entry that repeats another.
+_NOISE: dict[str, list[_Level | None]] = {
+    "initial_speed_std": [_Level("initial speed", "m/s")],
+    "acceleration_std": [
+        _Level("acceleration along body x", "m/s/√s"),
+        _Level("acceleration along body y", "m/s/√s"),
+        _Level("acceleration along body z", "m/s/√s", off_plane=True),
+    ],
+    "turn_std": [
+        _Level("turn acceleration about body x and y", "rad/s/√s", off_plane=True),
+        None,
+        _Level("turn acceleration about body z", "rad/s/√s"),
+    ],
+    "world_acceleration_std": [
+        _Level("horizontal acceleration", "m/s/√s"),
+        None,
+        _Level("vertical acceleration", "m/s/√s", off_plane=True),
+    ],
+    "orientation_std": [_Level("orientation's wander", "rad/√s")],
+    "imu_std": [
+        _Level("gyro", "rad/√s"),
+        _Level("accelerometer", "m/s/√s"),
+        _Level("gyro bias's wander", "rad/s/√s"),
+        _Level("accelerometer bias's wander", "m/s²/√s"),
+    ],
+    "initial_imu_std": [
+        _Level("initial gyro bias", "rad/s"),
+        _Level("initial accelerometer bias", "m/s²"),
+        _Level("accelerometer's scale"),
+    ],
+    "odometry_std": [
+        _Level("odometry's position, after 1 s, 1 m or 1 rad", "m"),
+        _Level("odometry's rotation, after 1 s, 1 m or 1 rad", "rad"),
+        *[None] * 4,
+    ],
+    "initial_odometry_std": [_Level("odometry's scale"), _Level("odometry's turn bias", "rad/s")],
+    "clock_std": [_Level("clock bias's wander", "m/√s"), _Level("clock drift's wander", "m/s/√s")],
+    "range_std": [_Level("range", "m")],
+    "angle_std": [_Level("angle", "°")],
+    "range_rate_std": [_Level("range rate", "m/s")],
+    "position_std": [_Level("position", "m")],
+    "rotation_std": [_Level("rotation", "°")],
+    "range_bias_std": [_Level("each link's range bias", "m")],
+    "range_scale_std": [_Level("the ranges' scale")],
+    "angle_bias_std": [_Level("each link's angle bias", "°")],
+    "blocked_share": [_Level("share of links that are blocked")],
+    "blocked_excess_m": [_Level("excess range of a blocked link", "m")],
+    "stated_range_scale": [_Level("factor on the stated range deviations")],
+    "stated_range_floor": [_Level("floor of the stated range deviations", "m")],
+    "stated_angle_scale": [_Level("factor on the stated angle deviations")],
+    "stated_angle_floor": [_Level("floor of the stated angle deviations", "°")],
 }
 
 
@@ -95,13 +136,22 @@ def _health_figure(time: Tensor, track: Track) -> Figure:
     return figure
 
 
-def _noise_table(noise: dict[str, Any]) -> Table:
-    rows = []
-    for key, values in noise.items():
-        label, unit = _SETTINGS[key]
-        rows.append([label, ", ".join(f"{math.degrees(v) if unit == '°' else v:.2g}" for v in values), unit])
-    caption = "What no option fixed was fitted to this file."
-    return Table("Noise", ["standard deviation of", "value", "unit"], rows, caption)
+def _noise_table(noise: dict[str, Any], is_level: bool) -> Table:
+    rows = [
+        [level.label, f"{math.degrees(value) if level.unit == '°' else value:.2g}", level.unit]
+        for key, values in noise.items()
+        for level, value in zip(_NOISE[key], values, strict=True)
+        if level and not (is_level and level.off_plane)
+    ]
+    caption = "Standard deviations, unless named otherwise. What no option fixed was fitted to this file."
+    return Table("Noise", ["", "value", "unit"], rows, caption)
+
+
+def _is_level(result: DeviceTrack) -> bool:
+    """Whether the model keeps to a plane across the z axis of its noise, which on a tilted body it does not."""
+    is_upright = bool(so3.matrix(pose_of(result.track)[0, 3:])[2, 2].abs() > 0.99)
+    in_world = "world_acceleration_std" in result.noise
+    return result.model["height and tilt"].startswith("level") and (in_world or is_upright)
 
 
 def _error_table(estimators: dict[str, dict[str, float]]) -> Table:
@@ -209,7 +259,7 @@ def track_report(
         "Fit": f"NIS ÷ degrees of freedom {number(fit['nis'])}{used}",
         "track.tum": "holds the smoothed track" if result.smoothed else "holds the filtered track",
     }
-    tables = [_noise_table(result.noise), *([_error_table(estimators)] if match else [])]
+    tables = [_noise_table(result.noise, _is_level(result)), *([_error_table(estimators)] if match else [])]
     residuals = residuals_in(result)
     long_tables = [_anchor_table(residuals, anchors.names)] if residuals and anchors else []
     route = route_figure(
@@ -217,6 +267,7 @@ def track_report(
         "estimate",
         {"truth": match.truth} if match else {},
         strip(anchors.pose) if anchors else None,
+        anchors.names if anchors else (),
     )
     health = (
         "NIS averages 1 when the noise is right. A link is rejected when none of its paths fits the track."
