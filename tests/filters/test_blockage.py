@@ -87,6 +87,39 @@ def test_a_range_that_is_far_too_short_is_rejected_and_a_long_one_is_not():
     assert report.weight[1] < 1e-9 and report.weight[2:].min() > 0.5
 
 
+@pytest.mark.parametrize("solves", [False, True])
+def test_a_blocked_paths_angles_do_not_count(solves, backend):
+    layout = random_layout(6, 1)
+    values, links = true_angles(ORIGIN[None], *layout)
+    values[:, 0] += tensor([3, 0.05, 0, 0, 0])  # its angle alone would pass any gate
+    values[:, 1, 1:] += 1.0
+    tracker = t6.Tracker(t6.Odometry([0.01] * 6), t6.ChannelUpdate(*layout, loss=t6.Blockage(0.9)), backend)
+    track = (tracker.solve if solves else tracker)(
+        t6.Belief(ORIGIN, 1e-4 * eye()), from_columns(values, **links)
+    )
+    close(lie.log(track.pose), 0, 1e-6)
+    # Angles that fit outweigh the prior's nine to one.
+    assert track.diagnostics.weight[0, :2].max() < 1e-9 and track.diagnostics.weight[0, 2:].min() > 0.99
+
+
+def test_the_likelihood_of_a_path_with_an_angle_is_the_mixtures():
+    loss, errors = t6.Blockage(0.3, 2.0, symmetric="none"), tensor([0.25, 0.05])
+    paths = t6.ChannelMeasurement.from_angles(
+        range_m=10 + errors[:1], aod_az=errors[1:], range_std=STD, angle_std=0.02
+    )
+    report = t6.ChannelUpdate(lie.pose_from_euler([[-10, 0, 0]]), loss=loss)(
+        t6.Belief(ORIGIN, 0.01 * eye()), paths
+    )[1]
+    spread = math.hypot(STD, 0.1)
+    direct = 0.7 * stats.norm.pdf(0.25, 0, spread)
+    blocked = (loss.log_prob(errors[0], spread).exp() - direct) / math.sqrt(4 * math.pi)
+    close(
+        report.log_likelihood,
+        (direct * stats.norm.pdf(0.05, 0, math.hypot(0.02, 0.01)) + blocked).log(),
+        1e-6,
+    )
+
+
 def test_it_comes_near_a_tracker_that_is_told_the_blocked_links():
     truth, ranges, blocked = walks(64, 60)
 

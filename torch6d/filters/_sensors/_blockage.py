@@ -26,10 +26,11 @@ class Blockage(Configurable):
     """A ``loss`` for ``ChannelUpdate`` and ``SensorUpdate``: a range is direct, or blocked and then too long.
 
     At a predicted distance ``d``, a path is direct with probability ``(1 − share)·exp(−rate_per_m·d)``, and has the
-    stated Gaussian noise. Otherwise it is longer by the size of a Student's t with three degrees of freedom, whose median
-    is ``excess_m + excess_per_m·d``. A range counts by the probability that it is direct, which is the diagnostics'
-    ``weight``, and the log-likelihood is the mixture's. So a long range passes the gate, and a short one is judged by it.
+    stated Gaussian noise. Otherwise it is longer by the size of a Student's t with three degrees of freedom, whose
+    median is ``excess_m + excess_per_m·d``. A range counts by the probability that it is direct, which gives the
+    diagnostics' ``weight``, and the log-likelihood is the mixture's. So the gate rejects no range for being too long.
 
+    A blocked path's angles point anywhere. So where a path has them, they help to tell, and count as its range does.
     Each number may be a tensor ``[...]``, to give each track its own.
 
     Args:
@@ -37,7 +38,7 @@ class Blockage(Configurable):
         excess_m: the median excess of those (m).
         rate_per_m: how many obstacles a path meets in a metre.
         excess_per_m: how the median excess grows with the distance.
-        symmetric: the loss on top, for angles and for ranges that are too short: ``"none"``, ``"huber"`` or ``"cauchy"``.
+        symmetric: the loss on top, as for ranges that are too short: ``"none"``, ``"huber"`` or ``"cauchy"``.
         learnable: whether the four numbers are learned, by factors on them. One that is 0 stays so.
     """
 
@@ -103,7 +104,7 @@ class Blockage(Configurable):
         return torch.logaddexp(*log_densities(error_m, std.square(), distance, self._numbers.to(error_m)))
 
 
-def check_loss(name: str, value: object) -> str | Blockage:
+def check_loss(name: str, value: str | Blockage) -> str | Blockage:
     return value if isinstance(value, Blockage) else check_choice(name, value, LOSSES)
 
 

@@ -102,15 +102,14 @@ def update_in_pytorch(
         # A track that is done repeats its last iteration.
         done = paths.has_settled(done, correction, point, core.number("tolerance"))
         if direct:
-            last = slope, matvec(lift, correction[..., None, :]) - local, weights
-            given = [
-                link,
-                means()[..., 0] + local[..., 6],
+            step, spread = (
+                matvec(lift, correction[..., None, :]) - local,
                 sandwich(lift, covariance[..., None, :, :]),
-                numbers,
-            ]
-            new = zip(direct, paths.weigh_blockage(candidate, *given, last), strict=True)
-            direct = Direct(*[torch.where(done[..., None], *pair) for pair in new])
+            )
+            offset, posterior = means()[..., 0] + local[..., 6], (slope, step, spread, weights)
+            direct = paths.reweigh_blockage(
+                direct, done[..., None], candidate, link, offset, posterior, numbers
+            )
         point, is_first = torch.where(done[..., None], point, correction), is_first & done
         if can_stop_early(done):
             break

@@ -253,12 +253,16 @@ class ChannelWriter:
         p = self.p
         offsets, shift = self._select(link), self._offsets_in(point)
         ends = [[vector.block(0, (6,)), self._offsets_in(vector)] for vector in (sums.correction, point)]
-        last = at[1], p.call(lambda a, b: torch.cat(a) - torch.cat(b), *ends), sums.weights[link]
-        given = p.call(torch.add, offsets[0], shift[0]), self._link_covariance(self.belief.pose_covariance)
+        step, offset = (
+            p.call(lambda a, b: torch.cat(a) - torch.cat(b), *ends),
+            p.call(torch.add, offsets[0], shift[0]),
+        )
+        posterior = at[1], step, self._link_covariance(self.belief.pose_covariance), sums.weights[link]
         for size in self._sizes(link):
             own = _at(self.chosen[size], link), self._predict(size, at[0], link, offsets, shift)
-            new = p.call(paths.weigh_blockage, *own, *given, self.blockage, last)
-            p.update(_at(self.direct, link), lambda old, new, done: _keep_if(new, old, done), new, done)
+            p.update(
+                _at(self.direct, link), paths.reweigh_blockage, done, *own, offset, posterior, self.blockage
+            )
 
     def write(self) -> None:
         p, core, belief = self.p, self.core, self.belief
@@ -292,9 +296,9 @@ class ChannelWriter:
             p.update(done, paths.has_settled, *twists, core.number("tolerance"))
             p.update(is_first, torch.logical_and, done)
             if self.direct:
-                with p.when(p.call(torch.logical_not, done)), p.loop(self.links) as link:
-                    with p.when(self.verdicts.used[link]):
-                        self._reweigh(link, point, at, done, sums)
+                goes_on = p.call(torch.logical_not, done)
+                with p.when(goes_on), p.loop(self.links) as link, p.when(self.verdicts.used[link]):
+                    self._reweigh(link, point, at, done, sums)
             with p.loop(belief.size) as j:
                 p.call(torch.where, done, point[j], sums.correction[j], into=point[j])
         with p.when(moved):

@@ -10,7 +10,7 @@ from torch6d.filters._core._residuals import Ranges, Residuals, Sensor
 from torch6d.filters._core._step import Step
 from torch6d.filters._sensors import _paths as paths
 from torch6d.filters._sensors._offsets import STATES, Offsets
-from torch6d.radio._blockage import Direct, as_direct
+from torch6d.radio._blockage import Direct, as_direct, with_angles
 from torch6d.radio._residuals import is_clearly_longer, predict_path, take_candidate
 from torch6d.radio._robust import chi_square_limits
 
@@ -45,7 +45,10 @@ def _with_range_first(root: Tensor) -> Tensor:
     return (mirrored - root) * sign[..., None]
 
 
-_as_direct = batched(0, 0, 0, 0, 1)(as_direct)
+@batched(1, 0, 0, 0, 0, 1)
+def _as_direct(values: Tensor, rank: Tensor, log_det: Tensor, root: Tensor, *given: Tensor) -> Direct:
+    ranged = values[..., 0], torch.zeros_like(values[..., 0]), root, given[0], given[1]
+    return with_angles(as_direct(*ranged), ranged, rank, log_det, lambda weight: weight * dot(values, values))
 
 
 def channel_sensor(step: Step, belief: Belief, offsets: Offsets, loss: str, gate: float | None) -> Sensor:
@@ -73,8 +76,7 @@ def channel_sensor(step: Step, belief: Belief, offsets: Offsets, loss: str, gate
         squared, weight = dot(values, values), paths.range_weight(information, valid) / scale[..., 0].square()
         log_det = every.log_det
         if direct:
-            squared = dot(values[..., 1:], values[..., 1:]) + direct.weight * values[..., 0].square()
-            log_det = log_det - direct.cost
+            squared, log_det = direct.weight * squared, log_det - direct.cost
         distance, weight = every.parameters[..., :1], weight[..., None]
         is_longer = is_clearly_longer(distance, weight, distance.mT, weight.mT).any(-1)
         cost = squared + paths.LONGER_PENALTY * is_longer + every.rank * LOG_2PI - log_det
@@ -90,8 +92,10 @@ def channel_sensor(step: Step, belief: Belief, offsets: Offsets, loss: str, gate
         values, rows, distance = _whitened(*state, every.parameters, every.kind, root, scale, offsets=offsets)
         range_root, direct = root[..., 0, 0] / scale[..., 0], None
         if "blockage" in given:
-            numbers = given["blockage"][..., None, None, None, :]
-            direct = _as_direct(values[..., 0], root.new_zeros(()), range_root, distance, numbers)
+            numbers, has_range = given["blockage"][..., None, None, None, :], (range_root > 0).to(root)
+            factors = torch.where(scale < torch.inf, scale, 1.0).log()
+            log_det = every.log_det - 2 * (has_range * factors[..., 0] + (rank - has_range) * factors[..., 1])
+            direct = _as_direct(values, rank.to(root), log_det, range_root, distance, numbers)
         parts = [
             (rows, 2),
             (values, 1),
@@ -102,9 +106,7 @@ def channel_sensor(step: Step, belief: Belief, offsets: Offsets, loss: str, gate
             parts = [(take_candidate(part, choice, dims), dims) for part, dims in parts]
         rows, values, ranks, range_root, distance, *factor = (part.squeeze(-1 - dims) for part, dims in parts)
         by_offsets = [(rows[..., 6:, None] * selector[..., None, :, :]).sum(-2)] if any(places) else []
-        if direct:
-            weight = torch.where(eye(values.shape[-1], values)[0] > 0, factor[0][..., None], 1.0)
-            direct = Direct(weight, factor[1])
+        direct = direct and Direct(factor[0][..., None].expand_as(values), factor[1])
         rows = torch.cat([rows[..., :6], *by_offsets], -1)
         return Residuals(rows, values, ranks, choice, direct, Ranges(range_root, distance))
 

@@ -66,7 +66,7 @@ class UserSensorModel(UserModel):
         core.report(**gated_update(core, linearized, self.loss, gate, has_covariance=is_matrix))
 
 
-def _check_loss(name: str, value: object) -> str | Blockage:
+def _check_loss(name: str, value: str | Blockage) -> str | Blockage:
     loss = check_loss(name, value)
     if isinstance(loss, Blockage) and checking_values() and (loss.rate_per_m + loss.excess_per_m).any():
         raise ValueError(

@@ -25,7 +25,7 @@ from torch6d._linalg import (
 from torch6d._record import pad_right
 from torch6d.filters._core._linear import innovation_size
 from torch6d.filters._sensors._gate import weigh
-from torch6d.radio._blockage import Direct, as_direct
+from torch6d.radio._blockage import Direct, as_direct, with_angles
 from torch6d.radio._kinds import CHANNEL_BLOCKS
 from torch6d.radio._residuals import clean_path, on_wrong_side, path_residual
 from torch6d.radio._robust import limit_for, outlier_cost
@@ -121,40 +121,59 @@ def range_axis(root: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def weigh_blockage(
-    candidate: Candidate,
-    link: tuple[Tensor, Tensor],
-    offset: Tensor,
-    covariance: Tensor,
-    numbers: Tensor,
-    last: tuple[Tensor, Tensor, Tensor] | None = None,
+    candidate: Candidate, link: tuple[Tensor, Tensor], offset: Tensor, covariance: Tensor, numbers: Tensor
 ) -> Direct:
-    """A range's factor, by what all else says of it, as in expectation propagation.
+    """A path's factor, by the prediction.
 
     Args:
         offset: what the clock and the biases add to the ``link``'s range.
         covariance: of the link's states.
-        last: if that is a posterior: the Jacobian of the twist at which the link is linearised, the step from there
-            to the posterior's mean, and the weight with which this range has entered.
     """
-    expected, slopes = link
-    slopes = slopes if last is None else _by_correction(slopes, last[0])
-    (axis, root), (_, _, values, rows) = (
-        range_axis(candidate.root),
-        linearize_path(candidate, expected, slopes),
-    )
+    (axis, root), (_, _, values, rows) = range_axis(candidate.root), linearize_path(candidate, *link)
+    predicted = sandwich(rows, covariance)
+    spread = dot(axis, matvec(predicted, axis)).clamp(min=0)
+    bare = as_direct(*(ranged := (dot(axis, values), spread, root, link[0][..., 0] - offset, numbers)))
+    if values.shape[-1] == 1:
+        return bare
+
+    def squared(weight: Tensor) -> Tensor:
+        return torch.add(
+            *innovation_size(predicted * pad_right(weight, 2), values * weight.sqrt()[..., None])
+        )
+
+    return with_angles(bare, ranged, candidate.rank, candidate.log_det, squared)
+
+
+def reweigh_blockage(
+    before: Direct,
+    done: Tensor,
+    candidate: Candidate,
+    link: tuple[Tensor, Tensor],
+    offset: Tensor,
+    posterior: tuple[Tensor, Tensor, Tensor, Tensor],
+    numbers: Tensor,
+) -> Direct:
+    """A bare range's factor, by all that the prediction and the other links say, as in expectation propagation.
+
+    Args:
+        posterior: the Jacobian of the twist at which the link is linearised; the step from there to the posterior's
+            mean, and its covariance; and the weight with which this range has entered it.
+    """
+    (expected, slopes), (slope, step, covariance, weight) = link, posterior
+    _, _, values, rows = linearize_path(candidate, expected, _by_correction(slopes, slope))
+    axis, root = range_axis(candidate.root)
     value, row = dot(axis, values), matvec(rows.mT, axis)
     spread = dot(row, matvec(covariance, row)).clamp(min=0)
-    if last is not None:
-        rest = (1 - last[2] * spread).clamp(min=torch.finfo(spread.dtype).eps)
-        value, spread = (value - dot(row, last[1])) / rest, spread / rest
-    return as_direct(value, spread, root, expected[..., 0] - offset, numbers)
+    rest = (1 - weight * spread).clamp(min=torch.finfo(spread.dtype).eps)
+    new = as_direct((value - dot(row, step)) / rest, spread / rest, root, expected[..., 0] - offset, numbers)
+    return Direct(
+        *[torch.where(done | (candidate.rank > 1), *pair) for pair in zip(before, new, strict=True)]
+    )
 
 
 def thinned(candidate: Candidate, direct: Direct) -> Candidate:
-    """With the range's factor in place of the range."""
-    axis = range_axis(candidate.root)[0]
-    own = outer(matvec(candidate.root, axis), axis)
-    root = candidate.root - own + own * pad_right(direct.weight.sqrt(), 2)
+    """With its factor in its place."""
+    root = candidate.root * pad_right(direct.weight.sqrt(), 2)
     return candidate._replace(root=root, log_det=candidate.log_det - direct.cost)
 
 
