@@ -24,7 +24,7 @@ from torch6d.recordings._model._residuals import correlated_errors, residuals_of
 from torch6d.recordings._model._steps import covered
 from torch6d.recordings._solve._choice import first_model, fitted_part, seems_level
 from torch6d.recordings._solve._evidence import margin
-from torch6d.recordings._solve._fit import noise_levels
+from torch6d.recordings._solve._fit import level_values, noise_levels
 from torch6d.recordings._start._starts import Starts
 from torch6d.recordings._tuning import TUNING
 
@@ -91,7 +91,7 @@ class _Survey:
 
     def solve(self, rise: float) -> tuple[Problem, Point, Tensor]:
         """With heights of this spread about the present ones; also gives the unknowns' covariance."""
-        device, levels = self.device, noise_levels(self.device, self.model, self.device.settings.given_stds)
+        device, levels = self.device, noise_levels(self.device, self.model, self.device.given_stds)
         spread = self.anchors.new_tensor([TUNING.free_clock_span, TUNING.free_clock_span, rise])
         by_link = link_owners(device.recording.anchors, device.recording.panels)["anchor"]
         unknowns = {
@@ -100,14 +100,13 @@ class _Survey:
         }
 
         def build(values: dict[str, Tensor]) -> list:
-            model, paths = self.model.changed({k: float(values[k]) for k in levels}), device.paths(self.model)
+            paths = device.paths(model := self.model.with_levels({name: values[name] for name in levels}))
             anchors = se3.assemble(values["anchors"], se3.identity(self.anchors)[3:]).to(paths.parameters)
             shifted = paths.parameters - values["offset"].to(anchors) * torch.eye(7).to(anchors)[0]
             own = replaced(paths, parameters=shifted).with_anchors(wrap(anchors[paths.anchor]))
             return [device.chain(model, self.prior, own, loss="cauchy", gate=None)]
 
-        given = {name: self.offset.new_tensor(getattr(self.model, name)) for name in levels}
-        problem = Problem(build, unknowns, given)
+        problem = Problem(build, unknowns, level_values(device, self.model, levels))
         point = problem.point([self.trajectory], {"offset": self.offset})
         point = problem.solve(point, TUNING.iterations, 1.0).point
         point, posterior, _ = fit_noise(problem, point, levels, TUNING.noise_rounds // 3, 1.0)
@@ -116,7 +115,7 @@ class _Survey:
     def adopt(self, problem: Problem, point: Point) -> None:
         values, self.trajectory = problem.values(point), point.tracks[0]
         self.anchors, self.offset = values["anchors"].cpu(), values["offset"].cpu()
-        self.model = self.model.changed({name: float(value) for name, value in problem.given.items()})
+        self.model = self.model.with_levels(problem.given)
 
 
 def _stds(problem: Problem, root: Tensor) -> Tensor:

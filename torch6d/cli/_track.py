@@ -115,6 +115,7 @@ def _folders(out: Path, names: Collection[str]) -> list[Path]:
 @click.option(
     "--link-biases/--no-link-biases", default=None, help="Estimate each link's own range and angle biases."
 )
+@click.option("--blockage/--no-blockage", default=None, help="Take some ranges as blocked, and so too long.")
 @click.option(
     "--swap-ends", is_flag=True, help="The file has the anchor's angles and the device's exchanged."
 )

@@ -107,6 +107,7 @@ def track_file(
     clock_bias: bool | None = None,
     range_scale: bool | None = None,
     link_biases: bool | None = None,
+    blockage: bool | None = None,
     conventions: Conventions | None = None,
     gate: float = Settings.gate,
     loss: str = Settings.loss,
@@ -148,6 +149,7 @@ def track_file(
         clock_bias: whether all ranges share an offset, which may drift.
         range_scale: whether they all read long by a share.
         link_biases: whether each link has range and angle biases of its own.
+        blockage: whether some ranges are of blocked paths, and so too long.
         conventions: how the file's columns depart from ours.
         gate: the share of direct paths that pass.
         loss: ``"none"``, ``"huber"`` or ``"cauchy"``: how large errors are discounted.

@@ -59,6 +59,7 @@ class Settings:
     clock_bias: bool | None = None
     range_scale: bool | None = None
     link_biases: bool | None = None
+    blockage: bool | None = None
     gate: float = 0.9999
     loss: str = "cauchy"
     reflections: str = "auto"

@@ -69,7 +69,7 @@ def prepare(whole: Recording, settings: Settings, streams: Streams) -> Prepared:
         wait = int(recording.time_ns[0] - whole.time_ns[0]) / 1e9
         device = RadioDevice(read, streams, settings, summarise(read))
         if site and site.has_patterns:  # these need the bearings, and so a first track
-            fit = coarse_start(fitted_part(device, settings.fitted_links), wait, settings.given_stds)[0]
+            fit = coarse_start(fitted_part(device, settings.fitted_links), wait, device.given_stds)[0]
             for _ in range(2):
                 pose = pose_of(at_epochs(device, final.filtered(device, fit.model, fit).track))
                 device = device.on(site.corrected(recording, site.bearings(recording, pose)))
@@ -123,7 +123,7 @@ def _described(
     result.verdict = Verdict.of([*findings, *solver_findings(model, prepared.fit.lag_stds, converged)])
     has_ranges = bool(device.summary.ranges.size) if isinstance(device, RadioDevice) else None
     result.model = model.in_words(device.settings, device.streams, has_ranges)
-    result.noise = model.by_name(device.sensors, device.streams)
+    result.noise = model.by_name(device.sensors, device.streams, device.stated)
     return result
 
 

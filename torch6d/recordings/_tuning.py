@@ -15,6 +15,7 @@ class Tuning:
     repeats: float = 0.2  # values are quantised if this share equal the one before (data)
     # m and degrees, where a file is too short to show them (prior)
     usual_stds: tuple[float, float] = (0.1, 2.0)
+    poor_quantile: float = 0.9  # of the stated standard deviations, that a row without one takes (data)
     fewest_differences: int = 12  # that show a scatter (statistics)
     fewest: int = 20  # values or links, below which nothing is concluded from them (statistics)
     candidate_share: float = 0.1  # of links with several paths, from which a file has candidates (data)
@@ -92,6 +93,12 @@ class Tuning:
     most_changes: int = 7  # to a model (cost)
     lag_std: float = 0.1  # s, of a stream's clock, unless it is far off (prior)
     range_scale: float = 0.03  # by which ranges read long (prior)
+    most_scale: float = 0.1  # of any radio; a larger one is a mistake (prior)
+    # times a state's cost where errors last, that a rarity costs more: it must halve the noise (prior)
+    rare_cost: float = 4.0
+    stretches: int = 6  # of a recording, that are each asked for the links' offsets (data)
+    half_repeats: float = 5.0  # ranges that are worth one to those offsets, if half the noise lasts (data)
+    two_way_rarity: float = 3.0  # times that, for a clock that wanders near zero (prior)
     lone_offset: float = 0.3  # m, by which a lone anchor's ranges do (prior)
     most_angle_bias: float = 0.1  # rad (prior)
     state_cost: float = 5.0  # evidence that a further unknown must gain: odds of 150 to 1 (prior)
@@ -106,6 +113,26 @@ class Tuning:
     known_inflation: float = 4.0
     lost_share: float = 0.2  # of steps that contradict a stream's track before restarts are tried (data)
     patiences: tuple[int, ...] = (5, 2)  # steps before a restart (data)
+
+    # Blocked paths
+    density_ranges: int = 3000  # that their density is fitted to (cost)
+    density_iterations: int = 15  # of that fit, in each round (cost)
+    outlier_width: float = 3.0  # of the Cauchy density of gross errors, ÷ the noise (data)
+    # Of the hazard and of the excess, the share that grows with the distance; and the spread of its logit (prior)
+    growing_share: tuple[float, float] = (0.8, 1.5)
+    independent_ranges: float = (
+        200.0  # the most that a file is worth against that prior, since walls last (data)
+    )
+    most_hazard: float = 2.0  # at the median distance, where a seventh of the paths are then direct (prior)
+    dense_hazard: float = (
+        1.0  # at the median distance, of an office's walls; a fit also starts from this (data)
+    )
+    dense_excess: float = 0.2  # and from this share of the distance (data)
+    blockage_cost: float = 0.08  # evidence for each range; with less, a gate does as well (data)
+    direct_factors: tuple[float, ...] = (1, 0.5, 0.25)  # on the noise that a symmetric track leaves (data)
+    calm_factors: tuple[float, ...] = (1, 0.3)  # and on its process noise (data)
+    usual_clock_offset: float = 3.0  # that two-way ranges share, ÷ their noise (prior)
+    least_excess: float = 4.0  # ÷ the noise; a smaller one is noise and an offset (statistics)
 
     # Reflections
     # acceleration, turn, share of the direct paths' noise, and whether reflectors move (data)
@@ -136,6 +163,9 @@ class Tuning:
     least_redundancy: float = 0.25  # share of the errors that residuals are taken to show (data)
     # of all ranges: times a link's, and at most so many m more (data)
     shared_error: tuple[float, float] = (5.0, 0.1)
+    # a link's offset ÷ its noise, and how many links that guess is worth (prior)
+    usual_offset: tuple[float, float] = (0.7, 1.0)
+    direct_weight: float = 0.4  # from which a range counts as direct (statistics)
     least_weight: float = 0.05  # of an alternative mode that counts (prior)
     # shares used, below which a track is doubtful, and bad (data)
     few_links: tuple[float, float] = (0.25, 0.1)

@@ -6,7 +6,7 @@ the linear problem (``_sweeps``), with a column for each constant, whose small d
 """
 
 from torch6d.filters._solver._chain import Chain, Start, Trajectory, linearize_prior
-from torch6d.filters._solver._linear import Posterior, log_evidence
+from torch6d.filters._solver._linear import Posterior, column_moments, log_evidence
 from torch6d.filters._solver._noise import Level, fit_noise
 from torch6d.filters._solver._problem import Point, Problem, Unknown
 
@@ -19,6 +19,7 @@ __all__ = [
     "Start",
     "Trajectory",
     "Unknown",
+    "column_moments",
     "fit_noise",
     "linearize_prior",
     "log_evidence",

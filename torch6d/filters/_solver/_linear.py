@@ -185,6 +185,16 @@ def solve_linear(
     return Posterior(chains, step, inverse_root, reduced)
 
 
+def column_moments(information: Tensor, start: Start, size: int) -> tuple[Tensor, Tensor]:
+    """The step ``[..., N]`` to the optimum, and the covariance, of a chain's constants and then its first moving states.
+
+    The arguments are as for ``log_evidence``, with no shared unknowns.
+    """
+    normal = _with_prior(information, start, size)
+    covariance = torch.cholesky_inverse(cholesky(normal[..., 1:, 1:]))
+    return -(covariance @ normal[..., 1:, :1])[..., 0], covariance
+
+
 def log_evidence(information: Tensor, start: Start, size: int) -> Tensor:
     """Of a chain's data under the priors ``[...]``, up to a constant. Any shared unknowns stay where they are.
 

@@ -4,7 +4,7 @@ A level's variance is multiplied by what the smoothed noise shows of it, over wh
 """
 
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import NamedTuple
 
 import torch
@@ -78,7 +78,12 @@ def _best_step(shown: Tensor, expected: Tensor, offset: Tensor, spread: float) -
 
 @torch.no_grad()
 def fit_noise(
-    problem: Problem, point: Point, levels: Mapping[str, Level], rounds: int, tolerance: float
+    problem: Problem,
+    point: Point,
+    levels: Mapping[str, Level],
+    rounds: int,
+    tolerance: float,
+    refit: Callable[[Posterior, dict[str, Tensor]], tuple[dict[str, Tensor], float]] | None = None,
 ) -> tuple[Point, Posterior, bool]:
     """Fit the levels among ``problem.given``, and follow them with the track.
 
@@ -86,6 +91,7 @@ def fit_noise(
 
     Args:
         tolerance: the gain in log-posterior below which a round is the last.
+        refit: takes a round's posterior and new levels, and gives them with others that it fits, and its own gain.
     """
     entries = [(name, index) for name in levels for index in range(problem.given[name].numel())]
     momentum, last = dict.fromkeys(entries, 1.0), dict.fromkeys(entries, 0.0)
@@ -109,6 +115,9 @@ def fit_noise(
             step = max(-_LARGEST_STEP, min(step * momentum[name, index], _LARGEST_STEP))
             new[name].view(-1)[index] = (now * math.exp(step)).clamp(level.least, level.most)
             gain += own * momentum[name, index] * bool(new[name].view(-1)[index] != now)
+        if refit:
+            new, more = refit(posterior, new)
+            gain += more
         point, damping, progress = problem.improve(point, fit, posterior, damping)
         problem.given = problem.given | new
         if max(gain, progress / 20) < tolerance:

@@ -4,6 +4,7 @@ import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -13,14 +14,16 @@ from torch6d.filters._belief import pose_of
 from torch6d.lie import _so3 as so3
 from torch6d.lie._boundary import strip
 from torch6d.recordings._diagnostics._spread import Modes
-from torch6d.recordings._input._columns import ANGLES, ELEVATIONS, RANGES
+from torch6d.recordings._input._columns import ANGLES, ELEVATIONS, RANGES, link_name, link_numbers
 from torch6d.recordings._model._device import Device, RadioDevice
 from torch6d.recordings._model._hyperparameters import Hyperparameters
-from torch6d.recordings._model._residuals import Correlated
+from torch6d.recordings._model._residuals import Correlated, link_offsets
 from torch6d.recordings._result import Residuals, fit_of, link_states
 from torch6d.recordings._solve._reflections import has_no_distance
 from torch6d.recordings._tuning import TUNING
 from torch6d.recordings._verdict import Finding
+
+_MOST_NAMED = 12
 
 
 @dataclass(frozen=True)
@@ -30,6 +33,7 @@ class Observed:
     track: Track  # filtered, at the epochs, with its final covariances
     states: dict[str, Tensor]  # [T, size]
     residuals: Residuals
+    left: Tensor  # [T, link, 5], of the direct paths that were used, less each link's offsets; else NaN
     correlated: list[Correlated]  # of the ranges and of the angles
     modes: Modes
     redundancy: float
@@ -92,11 +96,12 @@ def _errors(seen: Observed) -> Iterator[Finding]:
     for kind, (name, columns, scatter) in enumerate(
         (("range", RANGES, summary.ranges), ("angle", ANGLES, summary.angles))
     ):
-        values = residuals.values[..., columns].where(residuals.used[..., None], torch.nan)
+        # Radios do have range offsets of metres, but a large bias of an angle is a mistake.
+        values = (residuals.values if kind else seen.left)[..., columns].where(
+            residuals.used[..., None], torch.nan
+        )
         if values.isnan().all():
             continue
-        if summary.links == 1 and seen.model.range_bias and not kind:  # the lone link's offset is no noise
-            values = values - values.nanmedian()
         correlated, limit = seen.correlated[kind], summary.healthy_errors[kind]
         size = max(float(values.abs().nanmedian()) / 0.6745, correlated.std)
         if size > limit or (kind and size > TUNING.wildest_angle_std):
@@ -117,7 +122,7 @@ def _errors(seen: Observed) -> Iterator[Finding]:
             )
             yield Finding("lasting-errors", message)
         for anchor in residuals.anchor[residuals.used].unique().tolist():
-            own = values[(residuals.anchor == anchor) & residuals.used]
+            own = values[(residuals.anchor == anchor) & values.isfinite().any(-1)]
             if (
                 len(own) >= TUNING.fewest
                 and (bias := float(own.nanmedian(0).values.nan_to_num().abs().max())) > limit
@@ -156,6 +161,34 @@ def solver_findings(model: Hyperparameters, lag_stds: dict[str, float], converge
         yield Finding("unconverged", message, "doubtful")
 
 
+def _named_offsets(seen: Observed) -> str:
+    """The largest of those beyond the noise, with any offset that all links share."""
+    recording, offsets = seen.device.recording, seen.states["range_bias"][-1]
+    heard = [link for link in np.unique(link_numbers(recording)).tolist() if link >= 0]
+    if offsets[heard].abs().max() < seen.model.range:
+        return ""
+    offsets = offsets + (seen.states["clock"][-1, 0] if seen.model.clock == "offset" else 0)
+    largest = sorted(sorted(heard, key=lambda link: -abs(offsets[link]))[:_MOST_NAMED])
+    words = ", ".join(f"{link_name(recording, link)} {offsets[link]:+z.2f} m" for link in largest)
+    return f"{words}, and {len(heard) - len(largest)} smaller ones" if len(heard) > len(largest) else words
+
+
+def _blocked_paths(seen: Observed) -> Finding:
+    residuals, states = seen.residuals, seen.states
+    errors = (residuals.values - link_offsets(seen.device.recording, states))[..., 0]
+    is_long = errors > 3 * seen.model.range
+    shares = seen.by_anchor(is_long) / seen.by_anchor(errors.isfinite()).clamp(min=1)
+    message = f"{is_long.sum() / errors.isfinite().sum():.0%} of the ranges are clearly too long"
+    if is_long.any():
+        worst = seen.device.recording.anchors.names[int(shares.argmax())]
+        message += (
+            f", by {errors[is_long].median():.2g} m in the median, and {shares.max():.0%} of anchor {worst}'s"
+        )
+    return Finding(
+        "blocked-paths", f"{message}. Their paths are taken as blocked, and do not move the track."
+    )
+
+
 def _offsets(seen: Observed) -> Iterator[Finding]:
     model, states = seen.model, seen.states
     if model.clock == "free" and not seen.device.recording.has_differences:
@@ -172,6 +205,22 @@ def _offsets(seen: Observed) -> Iterator[Finding]:
         is_wild = abs(scale) > TUNING.wildest_scale
         message += " So large a scale points to a wrong unit." * is_wild
         yield Finding("range-scale", message, "doubtful" if is_wild else "good")
+    if model.range_bias and (words := _named_offsets(seen)):
+        yield Finding(
+            "link-offsets", f"Links read long or short by offsets of their own: {words}. They are taken out."
+        )
+    if model.blocking:
+        yield _blocked_paths(seen)
+
+
+def _usual_speed(seen: Observed) -> float:
+    """In the later half, each time over ten rounds of all links."""
+    position, time = seen.track.position, seen.device.recording.dt.cumsum(0)
+    position, time = position[len(time) // 2 :], time[len(time) // 2 :]
+    rounds = int(seen.heard.sum()) / seen.device.summary.links
+    span = max(10, min(round(20 * len(time) / max(rounds, 1)), len(time) // 2))
+    speeds = (position[span:] - position[:-span]).norm(dim=-1) / (time[span:] - time[:-span])
+    return float(speeds.median()) if len(speeds) else 0.0
 
 
 def _conventions(seen: Observed) -> Iterator[Finding]:
@@ -198,12 +247,7 @@ def _conventions(seen: Observed) -> Iterator[Finding]:
     ):
         message = "No angle is beyond 2π degrees. If they are radians, name the columns _rad."
         yield Finding("angle-unit", message, "doubtful")
-    later = seen.track.position[len(seen.track) // 2 :]
-    if (
-        len(later) > 10
-        and (speed := float((later[10:] - later[:-10]).norm(dim=-1).median() / (10 * recording.dt.median())))
-        > TUNING.fastest
-    ):
+    if (speed := _usual_speed(seen)) > TUNING.fastest:
         message = f"The device moves at {speed:.3g} m/s. Check the units of length and of time."
         yield Finding("implausible-speed", message, "doubtful")
     if seen.is_upturned:

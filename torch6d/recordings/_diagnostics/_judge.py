@@ -13,6 +13,8 @@ from torch6d.recordings._diagnostics import _spread as spread
 from torch6d.recordings._diagnostics._findings import Observed, findings_of, fits_poorly, noise_findings
 from torch6d.recordings._diagnostics._misplaced import misplaced_anchor
 from torch6d.recordings._diagnostics._mistakes import extras_of, misreading
+from torch6d.recordings._diagnostics._offsets import by_link, hidden_offsets, offset_spread
+from torch6d.recordings._input._columns import ends_of, expected_values
 from torch6d.recordings._model._device import PoseDevice, RadioDevice
 from torch6d.recordings._model._hyperparameters import Hyperparameters
 from torch6d.recordings._model._residuals import Correlated, correlated_errors, correlated_part, link_offsets
@@ -66,6 +68,8 @@ def judge_paths(
     model = reflected.model if reflected else chosen.model
     redundancy = max(_redundancy(device, model), TUNING.reflected_redundancy if reflected else -torch.inf)
     left = (residuals.values - link_offsets(recording, states)).where(residuals.used[..., None], torch.nan)
+    if model.blocking:
+        left[..., 0].masked_fill_(track.diagnostics.weight < TUNING.direct_weight, torch.nan)
     correlated = correlated_errors(recording, left, redundancy)
     if site := device.settings.site:  # a truth shows what no residual does
         known = [
@@ -78,7 +82,15 @@ def judge_paths(
     # The hypotheses on reflections hold every start, though at one height.
     modes = spread.alternative_modes(chosen, recording.time_ns, bool(reflected) and not chosen.modes.heights)
     _widen(result, modes.spread + spread.unmeasured_axes(device, model, track))
-    seen = Observed(device, model, result.filtered, states, residuals, correlated, modes, redundancy)
+    offsets = (left + link_offsets(recording, states))[..., 0]
+    if not reflected:
+        stretch = (
+            states.get("range_scale", 0)
+            * expected_values(pose_of(track)[:, None], *ends_of(recording))[..., 0]
+        )
+        size = offset_spread(model, by_link(device, offsets + stretch))
+        _widen(result, hidden_offsets(chosen.fit, size, recording.time_ns))
+    seen = Observed(device, model, result.filtered, states, residuals, left, correlated, modes, redundancy)
     findings = findings_of(seen)
     is_good = all(finding.status == "good" for finding in findings)
     # Offsets that were chosen may only make up for a mistake.

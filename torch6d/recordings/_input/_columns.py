@@ -11,6 +11,7 @@ from torch6d.radio import angles_from_direction, direction_from_angles
 from torch6d.radio._geometry import ARRIVAL, DEPARTURE, links_between
 
 RANGES, ANGLES, DEPARTURES, ARRIVALS = slice(0, 1), slice(1, 5), slice(1, 3), slice(3, 5)
+KINDS = {"range": RANGES, "angle": ANGLES}  # by the names of their noise levels
 AZIMUTHS, ELEVATIONS = slice(1, 5, 2), slice(2, 5, 2)
 
 
@@ -22,6 +23,22 @@ def is_heard(recording: Recording) -> Tensor:
 def heard_anchors(recording: Recording) -> Tensor:
     """The indices of those that are ever heard."""
     return recording.anchor[is_heard(recording)].unique()
+
+
+def series_numbers(recording: Recording) -> np.ndarray:
+    """``[T, link]``, alike for values that follow one another. A lone difference follows that of the same pair."""
+    links = link_numbers(recording)
+    if not recording.has_differences:
+        return links
+    is_pair = ((links >= 0).sum(-1) == 2)[:, None] & (links >= 0)
+    other = links.clip(0).sum(-1, keepdims=True) - links
+    return np.where(is_pair, (other + 1) * (links.max() + 1) + links, links)
+
+
+def link_name(recording: Recording, number: int) -> str:
+    anchor, panel = divmod(number, len(panels := recording.panels.names))
+    name = recording.anchors.names[anchor]
+    return f"{name} to {panels[panel]}" if len(panels) > 1 else name
 
 
 def link_numbers(recording: Recording) -> np.ndarray:

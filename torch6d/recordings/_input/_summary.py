@@ -6,7 +6,16 @@ from typing import NamedTuple
 import numpy as np
 
 from torch6d.io import Recording
-from torch6d.recordings._input._columns import ANGLES, ARRIVALS, DEPARTURES, ELEVATIONS, RANGES, link_numbers
+from torch6d.recordings._input._columns import (
+    ANGLES,
+    ARRIVALS,
+    DEPARTURES,
+    ELEVATIONS,
+    KINDS,
+    RANGES,
+    link_numbers,
+    series_numbers,
+)
 from torch6d.recordings._tuning import TUNING
 
 _UPPER_QUARTILE = 1.15  # of a standard normal's size
@@ -20,6 +29,13 @@ class Scatter(NamedTuple):
     size: int  # how many values there are
 
 
+class Stated(NamedTuple):
+    """Of the standard deviations that rows state (m or rad)."""
+
+    typical: float
+    poor: float  # for a row that reports none, as a receiver does that had too few samples
+
+
 class Summary(NamedTuple):
     ranges: Scatter
     angles: Scatter
@@ -29,6 +45,7 @@ class Summary(NamedTuple):
     clutter_density: float | None  # among candidates, for each measured dimension (1/m or 1/rad)
     sees_orientation: bool
     links: int  # that were ever heard
+    stated: dict[str, Stated]  # for those of ranges and angles that have any
 
     @property
     def has_candidates(self) -> bool:
@@ -78,7 +95,9 @@ def _size(errors: np.ndarray) -> float:
     return float(np.quantile(np.abs(errors), 0.75)) / _UPPER_QUARTILE
 
 
-def _scatter(time: np.ndarray, links: np.ndarray, columns: np.ndarray, is_angle: bool) -> Scatter:
+def _scatter(
+    time: np.ndarray, links: np.ndarray, columns: np.ndarray, is_angle: bool, stated: Stated | None
+) -> Scatter:
     found = [_second_differences(time, links, column, is_angle) for column in np.moveaxis(columns, -1, 0)]
     differences, epoch, jumps = map(np.concatenate, zip(*found, strict=True))
     white, floor = _size(differences), 0.0
@@ -93,6 +112,7 @@ def _scatter(time: np.ndarray, links: np.ndarray, columns: np.ndarray, is_angle:
         floor = float(np.quantile(changes, 0.25)) / math.sqrt(12)
     if not 0 < max(white, floor) < math.inf:
         white = math.radians(TUNING.usual_stds[1]) if is_angle else TUNING.usual_stds[0]
+        white = stated.typical if stated else white
     white = min(max(white, floor, 1e-5), 1 if is_angle else 1e3)
     return Scatter(white, floor, int(np.isfinite(columns).sum()))
 
@@ -115,18 +135,32 @@ def _clutter_density(paths: np.ndarray) -> float | None:
     return float((further.sum(-1).mean() / np.prod(np.maximum(widths, 1.0))) ** (1 / len(widths)))
 
 
+def _stated(recording: Recording) -> dict[str, Stated]:
+    stds = recording.stds.where(recording.values.isfinite(), math.nan).numpy()
+    given = {
+        name: own[np.isfinite(own)]
+        for name, kind in KINDS.items()
+        if np.isfinite(own := stds[..., kind]).any()
+    }
+    return {
+        name: Stated(*np.quantile(own, [0.5, TUNING.poor_quantile]).tolist()) for name, own in given.items()
+    }
+
+
 def summarise(recording: Recording) -> Summary:
     values, links = recording.values[:, :, 0].numpy(), link_numbers(recording)
     time = (recording.time_ns - recording.time_ns[0]).numpy() / 1e9
     measured = recording.values.isfinite().flatten(0, 2).any(0)
     places = recording.panels.pose.tensor()[recording.panel.numpy()[links >= 0], :3]
+    stated = _stated(recording)
     return Summary(
-        _scatter(time, links, values[..., RANGES], False),
-        _scatter(time, links, values[..., ANGLES], True),
+        _scatter(time, series_numbers(recording), values[..., RANGES], False, stated.get("range")),
+        _scatter(time, links, values[..., ANGLES], True, stated.get("angle")),
         has_departures=bool(measured[DEPARTURES].any()),
         has_arrivals=bool(measured[ARRIVALS].any()),
         has_elevations=bool(measured[ELEVATIONS].any()),
         clutter_density=_clutter_density(recording.values.numpy()[links >= 0]),
         sees_orientation=bool(measured[ARRIVALS].any() or (places != places[:1]).any()),
         links=len(np.unique(links[links >= 0])),
+        stated=stated,
     )

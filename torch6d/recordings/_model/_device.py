@@ -1,7 +1,7 @@
 """One device's measurements, and the tracker and the solver's chain on them for any model."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from copy import copy
 from functools import lru_cache, partial
 from typing import Any
@@ -12,6 +12,7 @@ from torch import Tensor, nn
 from torch6d._checks import unchecked
 from torch6d.filters import (
     Belief,
+    Blockage,
     ChannelUpdate,
     Diagnostics,
     ErrorStateUpdate,
@@ -28,9 +29,9 @@ from torch6d.filters._tracker import read_inputs
 from torch6d.io import Recording, Trajectory
 from torch6d.radio import ChannelMeasurement
 from torch6d.radio._robust import OUTLIER_SHARE
-from torch6d.recordings._input._columns import ANGLES, RANGES, heard_anchors
+from torch6d.recordings._input._columns import KINDS, heard_anchors
 from torch6d.recordings._input._job import Streams
-from torch6d.recordings._input._summary import Summary
+from torch6d.recordings._input._summary import Stated, Summary
 from torch6d.recordings._model._hyperparameters import Hyperparameters, Models
 from torch6d.recordings._model._layers import as_list, odometry_beside_imu, prediction, stacked
 from torch6d.recordings._model._steps import Inputs, Steps
@@ -47,7 +48,15 @@ class Device:
     def __init__(self, time_ns: Tensor, streams: Streams, settings: Settings) -> None:
         self.time_ns, self.streams, self.settings = time_ns, streams, settings
         self.steps = Steps.of(time_ns, streams, settings.device)
+        self.stated: dict[
+            str, float
+        ] = {}  # the typical standard deviations that rows state, where they are a hint
         self._increments = lru_cache(maxsize=3)(self.steps.increments)
+
+    @property
+    def given_stds(self) -> dict[str, float]:
+        """The noise levels that the user fixes. Among stated ones, the user's only fills the gaps."""
+        return {name: std for name, std in self.settings.given_stds.items() if name not in self.stated}
 
     def at(self, epochs: Any) -> "Device":
         raise NotImplementedError
@@ -137,9 +146,16 @@ class PoseDevice(Device):
 
 
 def _measure(
-    recording: Recording, settings: Settings, range_std: float, angle_std: float
+    recording: Recording, settings: Settings, hints: Mapping[str, Stated], *levels: float
 ) -> ChannelMeasurement:
-    stated = recording.measurement(range_std=range_std, angle_std=angle_std).to(settings.device)
+    """``levels`` are of ranges and of angles: the trust in its ``hints``, or else the noise of rows that state none."""
+    stds = recording.stds.clone() if hints else recording.stds
+    for (name, columns), trust in zip(KINDS.items(), levels, strict=True):
+        if name in hints:
+            own = stds[..., columns].nan_to_num(settings.given_stds.get(name, hints[name].poor), torch.inf)
+            stds[..., columns] = (trust * (own / hints[name].typical).square() + 1 - trust).sqrt()
+    recording = recording.with_values(recording.values, stds)
+    stated = recording.measurement(range_std=levels[0], angle_std=levels[1]).to(settings.device)
     return settings.calibration(stated) if settings.calibration else stated
 
 
@@ -163,15 +179,18 @@ class RadioDevice(Device):
             invariant=list(streams) == ["odometry"] and self.has_few_anchors,
         ).to(settings.device)
         self.links = self.channel.layout.links
+        hints = {} if settings.calibration or summary.has_candidates else summary.stated
+        self.stated = {name: own.typical for name, own in hints.items()}
         # These must not refer to the device, or only the garbage collector would free its tensors.
-        paths, steps = lru_cache(maxsize=2)(partial(_measure, recording, settings)), self.steps
+        paths, steps = lru_cache(maxsize=2)(partial(_measure, recording, settings, hints)), self.steps
         self._paths, self._laid = paths, lru_cache(maxsize=2)(lambda *stds: steps.spread(paths(*stds)))
         measured, stated = recording.values.isfinite(), recording.stds.isfinite()
         self.dof = measured.sum(-1).amax(-1)  # [T, link]
-        kinds = {"range": RANGES, "angle": ANGLES}
-        self.sensors = {k: f"{k}_std" for k, kind in kinds.items() if (measured & ~stated)[..., kind].any()}
-        # Where no row states its own noise, one measurement serves every level of it.
-        unstated = [name for name, kind in kinds.items() if not (measured & stated)[..., kind].any()]
+        self.sensors = {
+            k: f"{k}_std" for k, kind in KINDS.items() if k in hints or (measured & ~stated)[..., kind].any()
+        }
+        # Unless rows have a noise that is believed, one measurement serves every level of it.
+        unstated = [k for k, kind in KINDS.items() if k in hints or not (measured & stated)[..., kind].any()]
         self.scaled = [] if settings.calibration else unstated
         rates, stds = recording.range_rates, recording.range_rate_stds
         if rates is not None and (stds is None or (stds.isnan() & ~rates.isnan()).any()):
@@ -189,10 +208,11 @@ class RadioDevice(Device):
         return self.summary.links > 1 or bool(self.streams)
 
     def _stds(self, model: Hyperparameters) -> tuple[float, ...]:
-        return tuple(1.0 if name in self.scaled else getattr(model, name) for name in ("range", "angle"))
+        levels = {k: 1.0 if k in self.scaled else getattr(model, k) for k in KINDS}
+        return tuple((levels | {k: getattr(model, f"{k}_trust") for k in self.stated}).values())
 
     def _shared(self, model: Hyperparameters) -> tuple[Any, ...]:
-        return *super()._shared(model), *self._stds(model), model.range_rate
+        return *super()._shared(model), *self._stds(model), model.range_rate, model.blocking is None
 
     def paths(self, model: Hyperparameters) -> ChannelMeasurement:
         """At the file's epochs. The noise levels that are ``scaled`` are the update's, and are 1 here."""
@@ -218,6 +238,15 @@ class RadioDevice(Device):
             lambda m: [getattr(m, k) if k in self.scaled else 1 for k in ("range", "angle")],
             settings.device,
         )
+        if as_list(models)[0].blocking:
+            share, rate, excess, growth = stacked(
+                models, lambda m: list(m.blocking or ()), settings.device
+            ).unbind(-1)
+            symmetric = changes.get("loss", settings.loss)
+            changes["loss"] = Blockage(
+                share, excess, rate_per_m=rate, excess_per_m=growth, symmetric=symmetric
+            )
+            changes["gate"] = None  # a track that is off is drawn back only by the ranges that are too short
         for name, value in {"noise_scale": scale, **changes}.items():
             setattr(channel, name, value)
         if self.recording.range_rates is None:

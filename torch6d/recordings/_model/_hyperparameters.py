@@ -4,7 +4,7 @@ import math
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from itertools import compress, product
-from typing import Any
+from typing import Any, NamedTuple
 
 from torch6d.recordings._settings import Settings
 from torch6d.recordings._tuning import TUNING
@@ -24,6 +24,21 @@ _MOTIONS = {
 _CLOCKS = {"none": "none", "offset": "constant offset", "drifting": "drifting", "free": "new at each epoch"}
 
 
+class Blocking(NamedTuple):
+    """The numbers of a ``Blockage``."""
+
+    share: float
+    rate: float
+    excess: float
+    excess_rate: float
+
+    def hazard(self, distance: float) -> float:
+        return self.rate * distance - math.log1p(-self.share)
+
+    def excess_at(self, distance: float) -> float:
+        return self.excess + self.excess_rate * distance
+
+
 @dataclass(frozen=True)
 class Hyperparameters:
     """The numbers are standard deviations, in SI units. Their defaults are the priors, for usual devices."""
@@ -32,10 +47,14 @@ class Hyperparameters:
     level: bool = False  # whether height and tilt stay as at the start
     clock: str = "none"  # or "offset", "drifting", or "free" for one that is new at each epoch
 
-    # Of a measurement that states none. In a pose file, the first two are of position and rotation.
+    # Of a typical measurement. In a pose file, the first two are of position and rotation.
     range: float = TUNING.usual_stds[0]
     angle: float = math.radians(TUNING.usual_stds[1])
     range_rate: float = 0.3
+    # Where rows state their own: the share of the typical variance that follows those. The rest is a floor.
+    range_trust: float = 0.5
+    angle_trust: float = 0.5
+    blocking: Blocking | None = None
     # How far each velocity wanders in a second; in the world frame, "forward" is both x and y.
     forward: float = 0.3
     sideways: float = 0.3
@@ -57,6 +76,7 @@ class Hyperparameters:
     # At the start. A stream's are those of a calibrated sensor.
     speed: float = 15.0
     spin: float = 1.0
+    clock_offset: float = math.inf  # of a constant one
     drift: float = 10.0
     gyro_bias: float = 0.003
     accel_bias: float = 0.2
@@ -67,6 +87,8 @@ class Hyperparameters:
     range_scale: float = 0.0
     range_bias: float = 0.0
     angle_bias: float = 0.0
+    # The white noise (m) that would mislead the ranges' offsets as much as their errors that last do.
+    slow_range: float = 0.0
 
     # By how much each stream's stamps are late (s). These are values, and not spreads.
     imu_lag: float = 0.0
@@ -74,6 +96,34 @@ class Hyperparameters:
 
     def changed(self, values: Mapping[str, Any]) -> "Hyperparameters":
         return replace(self, **values)
+
+    @property
+    def slow_share(self) -> float:
+        """Of the ranges' noise, about what lasts, going by ``slow_range``."""
+        return self.slow_range**2 / (self.slow_range**2 + TUNING.half_repeats * self.range**2)
+
+    def prior_of(self, offset: str) -> float:
+        """As the tracker takes it. A narrower prior comes to the same as less weight on the data."""
+        slow = self.slow_range if offset.startswith("range") else 0
+        return getattr(self, offset) * self.range / math.hypot(self.range, slow)
+
+    def split(self, kind: str) -> dict[str, float]:
+        """The typical noise of ranges or of angles, as two levels: what follows the rows' own, and the floor."""
+        std, trust = getattr(self, kind), getattr(self, f"{kind}_trust")
+        return {f"{kind} stated": std * trust**0.5, f"{kind} floor": std * (1 - trust) ** 0.5}
+
+    def with_levels(self, levels: Mapping[str, Any]) -> "Hyperparameters":
+        """From the solver's tensors, among which may be those of ``split``."""
+        values = {name: value.tolist() for name, value in levels.items()}
+        for kind in [kind for kind in ("range", "angle") if f"{kind} floor" in values]:
+            stated, floor = (values.pop(name) for name in self.split(kind))
+            values |= {
+                kind: math.hypot(stated, floor),
+                f"{kind}_trust": round(1 / (1 + (floor / stated) ** 2), 12),
+            }
+        return self.changed(
+            values | ({"blocking": Blocking(*values["blocking"])} if "blocking" in values else {})
+        )
 
     def scaled(self, names: Iterable[str], factor: float) -> "Hyperparameters":
         return self.changed({name: factor * getattr(self, name) for name in names})
@@ -93,7 +143,7 @@ class Hyperparameters:
     def extras(self) -> int:
         """How many things it has that the plainest lacks. An IMU measures the vertical, so that comes free."""
         offsets = sum(getattr(self, name) > 0 for name in OFFSETS)
-        return offsets + self.clock_states + (not self.level and self.motion != "imu")
+        return offsets + self.clock_states + bool(self.blocking) + (not self.level and self.motion != "imu")
 
     def in_words(self, settings: Settings, streams: Iterable[str], ranges: bool | None) -> dict[str, str]:
         """``ranges`` says whether the file has any, and is None for a pose file."""
@@ -106,6 +156,7 @@ class Hyperparameters:
         if ranges:
             choices["clock"] = _CLOCKS[self.clock], settings.clock_bias
             choices["range scale"] = "estimated" if self.range_scale else "none", settings.range_scale
+            choices["blocked paths"] = "estimated" if self.blocking else "none", settings.blockage
         if not is_poses:
             kinds = " and ".join(compress(("ranges", "angles"), (self.range_bias, self.angle_bias)))
             choices["link biases"] = f"estimated for {kinds}" if kinds else "none", settings.link_biases
@@ -114,8 +165,15 @@ class Hyperparameters:
             choices[f"lag of {'the IMU' if name == 'imu' else name}"] = f"{lag:+z.3f} s", True
         return {k: f"{words} (chosen)" if given is None else words for k, (words, given) in choices.items()}
 
-    def by_name(self, sensors: Mapping[str, str], streams: Iterable[str]) -> dict[str, list[float]]:
-        """As ``metrics.json`` names them; ``sensors`` gives those names for the measurements' noise."""
+    def by_name(
+        self, sensors: Mapping[str, str], streams: Iterable[str], stated: Mapping[str, float]
+    ) -> dict[str, list[float]]:
+        """As ``metrics.json`` names them.
+
+        Args:
+            sensors: those names for the measurements' noise.
+            stated: the typical standard deviations that the rows state.
+        """
         found = {"initial_speed_std": [self.speed] * (self.motion != "odometry")}
         if self.motion == "body":
             found["acceleration_std"] = [self.forward, self.sideways, self.vertical]
@@ -131,6 +189,13 @@ class Hyperparameters:
             found["initial_odometry_std"] = [self.odometry_scale, self.odometry_drift]
         names = dict(sensors) | {name: f"{name}_std" for name in OFFSETS}
         found |= {key: [getattr(self, name)] for name, key in names.items()}
+        for kind, typical in stated.items():
+            own, floor = self.split(kind).values()
+            found |= {f"stated_{kind}_scale": [own / typical], f"stated_{kind}_floor": [floor]}
+        if self.blocking:
+            share, rate, excess, excess_rate = self.blocking
+            found |= {"blocked_share": [share], "blocked_rate_per_m": [rate]}
+            found |= {"blocked_excess_m": [excess], "blocked_excess_per_m": [excess_rate]}
         if self.clock == "drifting":
             found["clock_std"] = [self.clock_wander, self.drift_wander]
         return {key: values for key, values in found.items() if any(values)}

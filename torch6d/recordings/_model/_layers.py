@@ -63,7 +63,7 @@ def _clock_stds(model: Hyperparameters) -> list[float]:
     """How far bias and drift wander in a second, and then their spreads at the start."""
     return {
         "none": [0, 0, OFF, OFF],
-        "offset": [0, 0, math.inf, OFF],
+        "offset": [0, 0, model.clock_offset, OFF],
         "drifting": [model.clock_wander, model.drift_wander, math.inf, model.drift],
         "free": [math.inf, 0, math.inf, OFF],
     }[model.clock]
@@ -93,7 +93,7 @@ def prediction(
         layers.append(_constant("odometry_error", std))
     for name, (state, own, each) in OFFSETS.items():
         if any(getattr(model, name) for model in every):
-            std = stacked(models, lambda model: [getattr(model, name) or OFF], settings.device)  # noqa: B023
+            std = stacked(models, lambda model: [model.prior_of(name) or OFF], settings.device)  # noqa: B023
             layers.append(_constant(state, std.expand(*std.shape[:-1], own + each * links)))
     return PredictionChain(*layers)
 

@@ -17,7 +17,7 @@ from torch6d.recordings._input._columns import (
     RANGES,
     ends_of,
     expected_values,
-    link_numbers,
+    series_numbers,
 )
 from torch6d.recordings._input._summary import series
 from torch6d.recordings._tuning import TUNING
@@ -108,7 +108,7 @@ def correlated_part(
 
 def correlated_errors(recording: Recording, residuals: Tensor, redundancy: float = 1.0) -> list[Correlated]:
     """Of the ranges and of the angles, from the used links' residuals ``[T, link, 5]``."""
-    time, links = recording.dt.cumsum(0).numpy(), link_numbers(recording)
+    time, links = recording.dt.cumsum(0).numpy(), series_numbers(recording)
     return [
         correlated_part(time, links, residuals[..., kind].numpy(), redundancy) for kind in (RANGES, ANGLES)
     ]

@@ -10,8 +10,9 @@ from torch import Tensor
 from torch6d.lie import _so3 as so3
 from torch6d.recordings._input._columns import is_heard
 from torch6d.recordings._model._device import Device, RadioDevice
-from torch6d.recordings._model._hyperparameters import OFFSETS, Hyperparameters
+from torch6d.recordings._model._hyperparameters import Hyperparameters
 from torch6d.recordings._solve import _evidence as evidence
+from torch6d.recordings._solve._blocked_paths import with_best_density
 from torch6d.recordings._solve._evidence import Change
 from torch6d.recordings._solve._fit import (
     Fit,
@@ -82,9 +83,7 @@ def first_model(device: Device, level: bool, stds: dict[str, float]) -> Hyperpar
     is_blind = not device.sees_orientation and settings.turn_std is None
     motion = next(iter(device.streams), settings.motion or ("world" if is_blind else "body"))
     model = Hyperparameters(motion, level if settings.planar is None else settings.planar)
-    return model.changed(
-        stds | ({"yaw": 0.0} if is_blind and motion == "world" else {}) | settings.given_stds
-    )
+    return model.changed(stds | ({"yaw": 0.0} if is_blind and motion == "world" else {}) | device.given_stds)
 
 
 def coarse_start(device: RadioDevice, wait: float, held: Collection[str]) -> tuple[Fit, Starts]:
@@ -136,7 +135,10 @@ def _ranked(fit: Fit, starts: Starts) -> _Ranked:
     if len(modes) == 1:
         return _Ranked(modes, modes.std.new_zeros(1), 1.0, 0)
     scores = device.scores([fit.model], modes)[:, 0]
-    temperature = max(2.0, evidence.margin(device, fit.model) / 10)
+    temperature = max(2.0, (margin := evidence.margin(device, fit.model)) / 10)
+    if starts.heights:  # a great height lengthens the ranges, as errors that last may do
+        rises = (modes.pose[:, 2] - starts.heights[0]) / TUNING.usual_rise
+        scores = scores - evidence.lasting_part(device, margin) * rises.square().log1p() / 2
     as_good = scores >= scores.max() - 3 * temperature
     best = 0 if scores[0] > scores.max() - temperature / 2 else int(scores.argmax())
     if starts.heights and best < 2 + len(starts.heights):
@@ -161,7 +163,8 @@ def _with_best_states(fit: Fit, starts: Starts, held: Collection[str]) -> tuple[
     device, is_screened, restarts = fit.device, False, 0
     assert isinstance(device, RadioDevice)
     for left in range(TUNING.most_changes, -1, -1):
-        ranked, changes, model = _ranked(fit, starts), evidence.prior_changes(fit), fit.model
+        ranked, (fit, changes) = _ranked(fit, starts), evidence.prior_changes(fit)
+        model = fit.model
         biases = model.range_bias, model.angle_bias
         shared = [each for each in changes if (each.model.range_bias, each.model.angle_bias) == biases]
         shared = [each for each in shared if each.model.extras >= model.extras]
@@ -178,7 +181,12 @@ def _with_best_states(fit: Fit, starts: Starts, held: Collection[str]) -> tuple[
             best = evidence.worthwhile(fit, shared + structures, least)
             close = [each for each in structures if not best or each.gain > best.gain / 2]
             is_screened = not evidence.worthwhile(fit, close, least) and (not best or best.start is None)
-        if not (best := best or evidence.worthwhile(fit, changes, least)) or not left:
+        if (own := evidence.worthwhile(fit, changes, least)) and (
+            not best or own.gain > 2 * best.gain + least
+        ):
+            best = own
+            is_screened &= model.level and model.clock_states < 2  # those may have stood in for it
+        if not best or not left:
             break
         is_restart = best.start is not None and best.start.is_exact == fit.start.is_exact
         restarts = restarts + 1 if is_restart else 0
@@ -219,8 +227,10 @@ def _tempered(device: RadioDevice, model: Hyperparameters) -> dict[str, float]:
     for name, share in evidence.correlated_shares(device, model).items():
         if name in device.sensors and share > TUNING.white_correlation:
             found[name] = getattr(model, name) * (1 + TUNING.unseen_errors * share) ** 0.5
-            offsets = [each for each in OFFSETS if each.startswith(name) and device.summary.links > 1]
-            found |= {each: getattr(model, each) * _narrowing(share) for each in offsets}
+            if name in device.stated:  # a receiver knows nothing of them
+                found[f"{name}_trust"] = getattr(model, f"{name}_trust") / (1 + TUNING.unseen_errors * share)
+            if name == "angle" and device.summary.links > 1:
+                found["angle_bias"] = model.angle_bias * _narrowing(share)
     if device.has_few_anchors and device.streams and "range" in device.sensors:
         # Nothing tells its errors from the stream's drift.
         found["range"] = TUNING.lone_widening * model.range
@@ -230,11 +240,18 @@ def _tempered(device: RadioDevice, model: Hyperparameters) -> dict[str, float]:
 def choose_model(whole: RadioDevice, wait: float = 0.0) -> Chosen:
     """``wait`` is the time (s) from the user's initial pose to the first epoch."""
     device, settings = fitted_part(whole, whole.settings.fitted_links), whole.settings
-    given = {name: std for name, std in settings.given_stds.items() if name in device.sensors}
+    given = {name: std for name, std in device.given_stds.items() if name in device.sensors}
     # An offset's worth shows only at the noise that it leaves, so the user's noise is put back afterwards.
     held = list(given) if device.has_candidates or not device.shows_offsets else []
     fit, starts = coarse_start(device, wait, held)
-    fit, (modes, scores, temperature, _) = _with_best_states(with_best_motion(fit, held), starts, held)
+    fit, starts = with_best_density(with_best_motion(fit, held), starts, held)
+    if fit.model.blocking:  # its density now tells the starts apart better
+        fit, starts = with_best_density(fit, starts, held)
+    fit, ranked = _with_best_states(first := fit, starts, held)
+    if fit.trajectory is not first.trajectory:
+        other, starts = with_best_density(fit, starts, held)
+        fit, ranked = (fit, ranked) if other is fit else _with_best_states(other, starts, held)
+    modes, scores, temperature, _ = ranked
     weights = ((scores - scores[0]).clamp(max=0) / temperature).exp()
     if known := _at_known_height(fit, settings.site.height if settings.site else None):
         starts, modes, weights = known, known, weights[:1]

@@ -7,12 +7,11 @@ from typing import NamedTuple
 
 import torch
 
-from torch6d._checks import unchecked
 from torch6d._record import concatenated
-from torch6d.filters._layers import augmented
-from torch6d.filters._solver import Problem, linearize_prior, log_evidence
-from torch6d.recordings._model._device import RadioDevice
+from torch6d.filters._solver import log_evidence
+from torch6d.recordings._model._device import Device, RadioDevice
 from torch6d.recordings._model._hyperparameters import OFFSETS, Hyperparameters
+from torch6d.recordings._solve._constants import Constants
 from torch6d.recordings._solve._fit import Fit, motion_levels
 from torch6d.recordings._start._starts import Starts
 from torch6d.recordings._tuning import TUNING
@@ -27,6 +26,7 @@ class Change(NamedTuple):
     model: Hyperparameters
     gain: float  # of log-evidence
     start: Starts | None = None
+    rarities: float = 0  # how many things it adds that few radios have
 
 
 def value_counts(device: RadioDevice) -> dict[str, int]:
@@ -36,10 +36,12 @@ def value_counts(device: RadioDevice) -> dict[str, int]:
 
 def correlated_shares(device: RadioDevice, model: Hyperparameters) -> dict[str, float]:
     """Of each noise's variance, what does not show from one epoch to the next. A rounding error lasts too."""
-    return {
+    shares = {
         name: max(0.0, 1 - (1.15 * own.white * (own.floor < own.white / 2) / getattr(model, name)) ** 2)
         for name, own in device.summary.scatters.items()
     }
+    # Where ranges differ in their noise, the poorest set the scatter and hide what lasts in the best.
+    return shares | {"range": max(shares["range"], model.slow_share)}
 
 
 def margin(device: RadioDevice, model: Hyperparameters) -> float:
@@ -50,6 +52,12 @@ def margin(device: RadioDevice, model: Hyperparameters) -> float:
         for k, count in value_counts(device).items()
     ]
     return TUNING.state_cost + sum(costs)
+
+
+def lasting_part(device: Device, least: float) -> float:
+    """Of a ``margin``, what is owed to errors that last."""
+    assert isinstance(device, RadioDevice)
+    return max(least - TUNING.state_cost - TUNING.cost_if_white * sum(value_counts(device).values()), 0)
 
 
 def clock_models(device: RadioDevice, model: Hyperparameters) -> list[Hyperparameters]:
@@ -92,12 +100,12 @@ def possible_offsets(device: RadioDevice, model: Hyperparameters) -> Iterator[tu
 
 
 def _other_priors(device: RadioDevice, model: Hyperparameters) -> Iterator[Hyperparameters]:
-    if model.clock_states < 2:
-        yield from (
-            each for each in clock_models(device, model) if each.clock_states == 1 - model.clock_states
-        )
+    clocks = [each for each in clock_models(device, model) if each.clock_states + model.clock_states == 1]
+    yield from clocks
     for name, spread, wish in possible_offsets(device, model):
         own = getattr(model, name)
+        if name == "range_scale" and wish is None and not (own or model.clock_states):
+            yield from (each.changed({name: spread}) for each in clocks)  # a line needs both
         spreads = [0.0] if own and wish is None else [spread] if wish is None else []
         if own and name != "range_scale" and device.summary.links > 1:
             spreads += [own / 3, *[own * 3] * (own < getattr(model, name.removesuffix("_bias")))]
@@ -111,43 +119,55 @@ def at_less_noise(device: RadioDevice, change: Change, name: str) -> Change:
     if change.gain <= 0 or name not in device.sensors:
         return change
     left = max(1 - 2 * change.gain / count, TUNING.least_left)
-    return Change(change.model.scaled([name], left**0.5), -count / 2 * math.log(left), change.start)
+    return change._replace(model=change.model.scaled([name], left**0.5), gain=-count / 2 * math.log(left))
 
 
-def prior_changes(fit: Fit) -> list[Change]:
-    """The models that differ in one constant's prior. One linearisation gives all their evidence in closed form."""
+def prior_changes(fit: Fit) -> tuple[Fit, list[Change]]:
+    """The models that differ in one constant's prior. One linearisation gives all their evidence in closed form.
+
+    It also shows how far the ranges' offsets can be trusted, which the fit's model takes on.
+    """
     device, model = fit.device, fit.model
     assert isinstance(device, RadioDevice)
     models = [model, *_other_priors(device, model)]
-    if len(models) == 1 and not fit.start.is_exact:
-        return []
+    compares = device.summary.ranges.size and 1 < device.summary.links <= device.links <= TUNING.most_states
+    if len(models) == 1 and not (fit.start.is_exact or compares):
+        return fit, []
     widest = {name: max(getattr(each, name) for each in models) for name in OFFSETS}
-    full = max(models, key=lambda each: each.clock_states).changed(widest)
+    widest["range_bias"] = widest["range_bias"] or bool(compares) * model.range
+    full = max(models, key=lambda each: each.clock_states).changed(widest | {"slow_range": 0.0})
     # An offset may take the place of a height that lies far from the start's.
     wide = replace(
         fit.start, std=fit.start.std * torch.tensor([1, 1, 4 if fit.start.heights else 1, 1, 1, 1])
     )
-    priors = concatenated(
+    first = concatenated(
         [wide.priors(model, device.settings, loose=k > 0) for k in range(1 + wide.is_exact)], 0
     )
-    chain = device.chain(
-        full, priors[0], loss="cauchy", gate=device.settings.gate if device.has_candidates else None
+    constants = Constants.of(fit, full, first[0])
+    if compares:
+        slow = model.range * math.sqrt(constants.repeats("range_bias") - 1)
+        model, *_ = models = [each.changed({"slow_range": slow}) for each in models]
+    priors, start = constants.priors(models, first[:, None])
+    evidence, is_wild = (
+        log_evidence(constants.information, start, constants.chain.size).cpu(),
+        [False] * len(models),
     )
-    problem, trajectory = Problem(lambda _: [chain]), fit.carried(chain.prior.states)
-    information = problem.posterior(problem.point([trajectory]), moments=False).chains[0].information
-    with unchecked():
-        priors = augmented(device.tracker(models).predict, priors[:, None])
-    evidence = log_evidence(
-        information, linearize_prior(priors, *[part[0, 0] for part in trajectory]), chain.size
-    ).cpu()
-    if any(each.clock == "offset" for each in models):  # its prior is flat, and counts as one metre wide
+    if full.range_scale and not device.settings.range_scale:
+        now = constants.trajectory.extras[0, 0, priors.states["range_scale"].start - 6]
+        scales = now + constants.moments(start)[0][0, :, constants.columns("range_scale").start]
+        is_wild = (scales.abs() > TUNING.most_scale).tolist()
+    if (
+        any(each.clock == "offset" for each in models) and model.clock_offset == math.inf
+    ):  # its prior is flat, and counts as one metre wide
         place = priors.states["clock"].start
         evidence += priors.joint_covariance[..., place, place].clamp(min=1).log().cpu() / 2
     gains, found = (evidence - evidence[0, 0]).nan_to_num(-math.inf).tolist(), []
-    for other, gain in zip(models[1:], gains[0][1:], strict=True):
+    for other, gain, wild in zip(models[1:], gains[0][1:], is_wild[1:], strict=True):
         name = "angle" if other.angle_bias != model.angle_bias else "range"
-        found.append(at_less_noise(device, Change(other, gain), name))
-    return found + [Change(model, row[0], replace(fit.start, is_exact=False)) for row in gains[1:]]
+        rarities = wild - is_wild[0] + (bool(other.range_bias) - bool(model.range_bias)) * model.slow_share
+        found.append(at_less_noise(device, Change(other, gain, None, rarities), name))
+    found += [Change(model, row[0], replace(fit.start, is_exact=False)) for row in gains[1:]]
+    return replace(fit, model=model), found
 
 
 def structure_changes(fit: Fit) -> list[Change]:
@@ -170,9 +190,22 @@ def structure_changes(fit: Fit) -> list[Change]:
         groups.append([each.scaled(device.scaled, k) for each in others for k in factors])
     if not (models := [each for group in groups for each in group]):
         return []
-    own, *scores = device.scores([model, *models], fit.start)[0].split([1, *map(len, groups)])
+    # Where errors last, a filter at the solver's noise rejects too much, and any further state would help it.
+    present = [model.scaled(["range"], k) for k in (1, 2)]
+    own, *scores = device.scores([*present, *models], fit.start)[0].split([2, *map(len, groups)])
+
+    # A clock that runs free starts anywhere, so ranges that are about right as they stand are two-way.
+    is_two_way = model.clock == "none" or fit.first.state("clock")[0].abs() < TUNING.clock_offset
+
+    def rarities(each: Hyperparameters) -> float:
+        """Where the anchors lie near one plane, a height that is free acts much as a clock that wanders."""
+        by_clock = (each.clock_states > 1) * (TUNING.two_way_rarity if is_two_way else 1)
+        return by_clock + bool(fit.start.heights and not each.level and not device.streams)
+
     return [
-        Change(group[int(row.argmax())], float(row.max() - own))
+        Change(
+            group[int(row.argmax())], float(row.max() - own.max()), None, rarities(group[0]) - rarities(model)
+        )
         for group, row in zip(groups, scores, strict=True)
     ]
 
@@ -182,6 +215,9 @@ def worthwhile(fit: Fit, changes: list[Change], least: float) -> Change | None:
     model = fit.model
 
     def worth(change: Change) -> float:
+        return plain_worth(change) - change.rarities * TUNING.rare_cost * lasting_part(fit.device, least)
+
+    def plain_worth(change: Change) -> float:
         other, added = change.model, change.model.extras - model.extras
         if change.start is not None and change.start.is_exact == fit.start.is_exact:
             return change.gain + TUNING.state_cost  # another mode, which was chosen already

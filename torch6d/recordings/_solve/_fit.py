@@ -14,9 +14,10 @@ from torch6d.filters import Belief
 from torch6d.filters._belief import pose_of
 from torch6d.filters._chains import of_first_layer
 from torch6d.filters._layers import augmented
-from torch6d.filters._solver import Level, Point, Problem, Trajectory, Unknown, fit_noise
+from torch6d.filters._solver import Level, Point, Posterior, Problem, Trajectory, Unknown, fit_noise
 from torch6d.recordings._model._device import Device, RadioDevice
 from torch6d.recordings._model._hyperparameters import USUAL, Hyperparameters
+from torch6d.recordings._solve._density import HeldOut, fit_density
 from torch6d.recordings._solve._running import run
 from torch6d.recordings._start._starts import Starts
 from torch6d.recordings._tuning import TUNING
@@ -44,6 +45,16 @@ def least_noise(device: Device, name: str) -> float:
     return max(TUNING.least_noise[1], floor, site.noise[name == "angle"].std if site else 0)
 
 
+def sensor_levels(device: Device, model: Hyperparameters, name: str) -> dict[str, float]:
+    return model.split(name) if name in device.stated else {name: getattr(model, name)}
+
+
+def level_values(device: Device, model: Hyperparameters, names: Collection[str]) -> dict[str, Tensor]:
+    """As ``Hyperparameters.with_levels`` takes them."""
+    values = vars(model) | {k: v for name in device.stated for k, v in model.split(name).items()}
+    return {name: torch.tensor(values[name], dtype=torch.float64) for name in names}
+
+
 def noise_levels(device: Device, model: Hyperparameters, held: Collection[str]) -> dict[str, Level]:
     """Those that are fitted, with their priors."""
 
@@ -52,10 +63,11 @@ def noise_levels(device: Device, model: Hyperparameters, held: Collection[str]) 
         return Level(value, TUNING.noise_spread, in_motion, not in_motion, least, most)
 
     found = {
-        name: level(
-            getattr(model, name), False, least_noise(device, name), 1 if name == "angle" else math.inf
-        )
-        for name in device.sensors
+        key: level(value, False, least_noise(device, name) / (1 + 30 * (key == f"{name} stated")), most)
+        for name, most in {
+            k: 1 if k == "angle" else math.inf for k in device.sensors if k not in held
+        }.items()
+        for key, value in sensor_levels(device, model, name).items()
     }
     clock = (
         ["clock_wander", "drift_wander"]
@@ -77,6 +89,7 @@ class Fit:
     trajectory: Trajectory
     first: Belief  # the posterior at the prior's step
     lag_stds: dict[str, float]
+    ranges: HeldOut | None = None
 
     def carried(self, states: dict[str, slice]) -> Trajectory:
         """The trajectory with these states. Those that are new are zero."""
@@ -145,11 +158,22 @@ def fit_model(
     # Without a gate, what a filter has rejected by mistake is drawn in again.
     options = {"loss": "cauchy"} if device.has_candidates else {"loss": "cauchy", "gate": None}
 
-    def changed(values: dict[str, Tensor]) -> Hyperparameters:
-        return model.changed({name: float(value) for name, value in values.items()})
-
+    changed, fits_density = model.with_levels, bool(model.blocking) and "range" not in held
     levels, names = noise_levels(device, model, held), [f"{name}_lag" for name in device.streams]
-    given = {name: torch.tensor(getattr(model, name), dtype=torch.float64) for name in [*levels, *names]}
+    given = level_values(device, model, [*levels, *names, *["blocking"] * fits_density])
+    if fits_density:
+        levels.pop("range", None)
+
+    def refit(posterior: Posterior, new: dict[str, Tensor]) -> tuple[dict[str, Tensor], float]:
+        """The density sets the direct paths' noise. The levels only share it out between a floor and the stated."""
+        old = changed(problem.given)
+        found = fit_density(HeldOut.of(posterior), old.blocking, most=before and before.model.blocking)
+        std = max(found.factor * old.range, least_noise(device, "range"))
+        fitted = changed(problem.given | new).changed({"range": std, "blocking": found.blocking})
+        return new | level_values(
+            device, fitted, [*sensor_levels(device, old, "range"), "blocking"]
+        ), found.gain
+
     problem = Problem(lambda values: [device.chain(changed(values), prior, **options)], given=given)
     with unchecked():
         first = augmented((tracker := device.tracker(model)).predict, prior)
@@ -165,7 +189,7 @@ def fit_model(
     lag_stds = before.lag_stds if before else {}
     for _ in range(TUNING.lag_rounds):
         point = problem.solve(point, TUNING.iterations // 3, len(device.time_ns)).point
-        point, posterior, _ = fit_noise(problem, point, levels, *limits)
+        point, posterior, _ = fit_noise(problem, point, levels, *limits, refit if fits_density else None)
         if not names or (before and not fine):
             break
         (lags, lag_stds), old = _better_lags(device, problem, point), problem.given
@@ -189,7 +213,8 @@ def fit_model(
         most = 4 * float(solved.covariance[:3, :3].trace().sqrt()) + 2 * model.range + settings.initial_std[0]
         std = torch.cat([start.std[:, :2].clamp(max=most), start.std[:, 2:]], -1)
         start = replace(start, pose=pose_of(solved).cpu()[None], std=std)
-    return Fit(device, model, start, trajectory, solved, lag_stds)
+    ranges = HeldOut.of(posterior) if isinstance(device, RadioDevice) and device.summary.ranges.size else None
+    return Fit(device, model, start, trajectory, solved, lag_stds, ranges)
 
 
 def _motion_grid(device: Device, model: Hyperparameters) -> list[Hyperparameters]:

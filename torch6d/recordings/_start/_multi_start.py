@@ -67,7 +67,9 @@ def first_positions(device: RadioDevice, clocks: Sequence[Hyperparameters]) -> P
     reach = max(float(window.values[:, :, 0, 0].nanmedian().nan_to_num()), span) or 10.0
     span = span or reach
     loose = {
-        "range": max(2 * summary.ranges.white, lever, 0.005 * span),
+        "range": max(
+            2 * (clocks[0].range if clocks[0].blocking else summary.ranges.white), lever, 0.005 * span
+        ),
         "angle": min(max(2 * summary.angles.white, lever / span, 0.02), 1),
         **{"forward": min(max(0.1 * span, 0.5), 5), "yaw": 0.0, "motion": "world", "level": True},
     }

@@ -1,0 +1,70 @@
+"""Decides whether a file has blocked paths.
+
+A track that took long ranges for direct ones hides most of them, and no descent leads away from it. So where its
+residuals lean to the long side, filters set out again, also with less noise and more blockage than those show.
+"""
+
+from collections.abc import Collection
+from dataclasses import replace
+
+from torch6d.recordings._model._device import RadioDevice
+from torch6d.recordings._model._hyperparameters import Blocking, Hyperparameters
+from torch6d.recordings._solve._density import Density, fit_density, symmetric_likelihood
+from torch6d.recordings._solve._evidence import clock_models
+from torch6d.recordings._solve._fit import Fit, fit_model, motion_levels
+from torch6d.recordings._start._gather import gather_starts
+from torch6d.recordings._start._starts import Starts
+from torch6d.recordings._tuning import TUNING
+
+
+def _is_possible(device: RadioDevice) -> bool:
+    """Among candidates the gate tells a blocked link, and a lone link has nothing to be longer than."""
+    if device.has_candidates or device.settings.blockage is False:
+        return False
+    return bool(device.settings.blockage) or (device.shows_offsets and device.settings.loss != "none")
+
+
+def _trials(fit: Fit, found: Density, reach: float, held: Collection[str]) -> list[Hyperparameters]:
+    """With a common offset too, which blockage would otherwise stand in for. The last is the densest."""
+    device, model, noise = fit.device, fit.model, {"range"} - set(held)
+    assert isinstance(device, RadioDevice)
+    model = model.scaled(noise, found.factor)
+    if model.clock == "none":
+        model = model.changed({"clock_offset": TUNING.usual_clock_offset * model.range})
+    clocks = [each for each in clock_models(device, model) if max(each.clock_states, model.clock_states) < 2]
+    dense = Blocking(0.01, TUNING.dense_hazard / reach, model.range / 10, TUNING.dense_excess)
+    return [
+        each.changed({"blocking": blocking}).scaled(noise, factor).scaled(motion_levels(device, model), calm)
+        for each in clocks or [model]
+        for blocking in (found.blocking, dense)
+        for factor in TUNING.direct_factors
+        for calm in TUNING.calm_factors[: 1 if device.streams else None]
+    ]
+
+
+def with_best_density(fit: Fit, starts: Starts, held: Collection[str]) -> tuple[Fit, Starts]:
+    """With blocked paths or without, and the starts that go with that. Gives the same fit if nothing is better."""
+    device, model, ranges = fit.device, fit.model, fit.ranges
+    assert isinstance(device, RadioDevice)
+    if ranges is None or not ranges.count or not _is_possible(device):
+        return fit, starts
+    wish, shifts = device.settings.blockage, device.settings.clock_bias is not False
+    found, symmetric = fit_density(ranges, model.blocking, shifts), symmetric_likelihood(ranges, shifts)
+    cost = 2 * TUNING.state_cost + TUNING.cost_if_white * ranges.count
+    if not wish and found.likelihood < symmetric + cost:
+        plain = model.blocking and fit_model(device, model.changed({"blocking": None}), fit.start, fit, held)
+        return plain or fit, starts
+    models, others, modes = _trials(fit, found, ranges.reach, held), starts, fit.start
+    if device.settings.initial_pose is None and not device.streams:
+        seeking = models[0].changed({"blocking": models[-1].blocking})
+        others = replace(gather_starts(device, [seeking]), heights=starts.heights)
+        modes += (others.at_heights([fit.start.height]) if starts.heights else others)[: TUNING.most_starts]
+    scores, own = device.scores(models, modes), float(device.scores([model], fit.start))
+    if not model.blocking:
+        cost = -float("inf") if wish else 2 * TUNING.state_cost + TUNING.blockage_cost * ranges.count
+        own += symmetric - symmetric_likelihood(ranges, False)
+    start, best = divmod(int(scores.argmax()), len(models))
+    if scores.max() < own + cost / (1 if model.blocking else 2):
+        return fit, starts
+    other = fit_model(device, models[best], modes[start], held=held)
+    return (other, others) if device.scores([other.model], other.start) > own + cost else (fit, starts)
