@@ -7,7 +7,7 @@ import torch
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 from tests.support import ROOT, close, python
-from train.factory import halls
+from train.factory import baselines, halls
 from train.factory.job import NoiseLearner, fit
 
 pytestmark = pytest.mark.long
@@ -50,3 +50,14 @@ def test_training_and_test_share_no_hall_and_the_network_gets_no_truth():
     assert not torch.equal(*[batch["ranges"].anchors for batch in batches])
     blind = {name: value for name, value in batches[1].items() if name not in ("truth", "direct")}
     assert NoiseLearner(12, 0.01)(blind).position.shape == (1, 2, 120, 3)
+
+
+def test_the_search_tries_gates_and_a_blockage_alone_and_together(monkeypatch):
+    tried, errors = [], baselines.Drives.errors
+    monkeypatch.setattr(baselines.Drives, "errors", lambda *given: tried.append(given[1]) or errors(*given))
+    baselines.tune(batch := halls.draw_many(4, 4, halls.TUNING), 0)
+    kinds = {(bool(noise.gate), bool(noise.blockage)) for noise in tried}
+    assert kinds == {(True, False), (True, True), (False, True)}
+    drives, first = baselines.Drives(batch), tried[0]
+    with_it, without = (errors(drives, each) for each in (first, first._replace(blockage=None)))
+    assert with_it.horizontal_m.median() < without.horizontal_m.median() / 2

@@ -1,16 +1,34 @@
 """The two trackers that the network is measured against. Both are built-in layers, on the same ranges and odometry."""
 
-from typing import NamedTuple
+import math
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from scipy.optimize import differential_evolution
+from scipy.stats import qmc
 from torch import Tensor
 
 import torch6d as t6
 from train.factory.halls import LINKS, ODOMETRY_STD, Batch
 
 LOSSES = "none", "huber", "cauchy"
+# The least, the greatest and the first value that the search tries; all but the last three are log₁₀.
+SEARCH = {
+    "translation": (-0.7, 0.7, 0),
+    "rotation": (-0.7, 0.7, 0),
+    "scale": (-0.5, 1, 0),
+    "floor_m": (-3, -0.5, -3),
+    "outside the gate": (-6, -0.3, -4),
+    "outside the narrowest gate": (-4, -0.05, -4),
+    "hazard of the shortest paths": (-2, 0.7, -2),
+    "rate_per_m": (-3, 0, -1),
+    "excess_m": (-0.5, 1.5, 1),
+    "loss": (0, 2, 2),
+    "iterations": (1, 6, 4),
+    "gates, both, or a Blockage": (0, 2, 2),
+}
+POPULATION = 32
 
 
 class Errors(NamedTuple):
@@ -36,7 +54,10 @@ class Errors(NamedTuple):
 
 
 class ConstantNoise(NamedTuple):
-    """A range's noise is ``hypot(scale · stated, floor_m)``, and the odometry's is the true one times two factors."""
+    """A range's noise is ``hypot(scale · stated, floor_m)``, and the odometry's is the true one times two factors.
+
+    With ``blockage``, the numbers of a ``Blockage``, ``loss`` is that one's symmetric part.
+    """
 
     translation: float = 1.0
     rotation: float = 1.0
@@ -46,6 +67,7 @@ class ConstantNoise(NamedTuple):
     narrowest_gate: float | None = None
     loss: str = "none"
     iterations: int = 5
+    blockage: dict[str, Any] | None = None
 
 
 class Drives:
@@ -66,7 +88,7 @@ class Drives:
             t6.lie.pose_from_euler([[0, 0, 0]] * LINKS),  # the measurement has each hall's own
             gate=noise.gate,
             narrowest_gate=noise.narrowest_gate,
-            loss=noise.loss,
+            loss=t6.Blockage(**noise.blockage, symmetric=noise.loss) if noise.blockage else noise.loss,
             max_iterations=noise.iterations,
         )
         odometry = t6.Odometry(np.repeat(noise[:2], 3) * ODOMETRY_STD)
@@ -86,17 +108,22 @@ def tune(batch: Batch, generations: int) -> ConstantNoise:
 
     def settings(x: np.ndarray) -> ConstantNoise:
         translation, rotation, scale, floor, outside, narrowest_outside = (10 ** x[:6]).tolist()
-        gates = 1 - outside, 1 - narrowest_outside
-        return ConstantNoise(translation, rotation, scale, floor, *gates, LOSSES[int(x[6])], int(x[7]))
+        hazard, rate, excess = (10 ** x[6:9]).tolist()
+        loss, iterations, kind = map(int, x[9:])
+        blockage = {"share": -math.expm1(-hazard), "rate_per_m": rate, "excess_m": excess} if kind else None
+        gate, narrowest = (1 - outside, 1 - narrowest_outside) if kind < 2 else (None, None)
+        return ConstantNoise(
+            translation, rotation, scale, floor, gate, narrowest, LOSSES[loss], iterations, blockage
+        )
 
-    bounds = [(-0.7, 0.7), (-0.7, 0.7), (-0.5, 1), (-3, -0.5), (-6, -0.3), (-4, -0.05), (0, 2), (1, 4)]
+    lower, upper, start = np.array(list(SEARCH.values())).T
     found = differential_evolution(
         lambda x: drives.errors(settings(x)).horizontal_m.quantile(0.9).log().item(),
-        bounds,
-        x0=[0, 0, 0, -3, -2, -1, 2, 1],
-        integrality=[False] * 6 + [True] * 2,
+        list(zip(lower, upper, strict=True)),
+        x0=start,
+        init=qmc.scale(qmc.LatinHypercube(len(SEARCH), seed=0).random(POPULATION), lower, upper),
+        integrality=[False] * 9 + [True] * 3,
         maxiter=generations,
-        popsize=4,
         polish=False,
         seed=0,
     )
