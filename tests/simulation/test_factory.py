@@ -12,7 +12,7 @@ from tests.support import ROOT, close, same_numbers, same_pose, tensor
 from torch6d.io import FileError
 from torch6d.radio import SPEED_OF_LIGHT
 from torch6d.simulation import Impairments, IndoorFactory, Scenario, load_scenario, run_study, simulate
-from torch6d.simulation._factory import draw_first_paths, random_fields
+from torch6d.simulation._factory import draw_first_paths, random_fields, stated_blockage
 from torch6d.simulation._random import Streams
 from torch6d.simulation._vehicle import draw_routes
 
@@ -135,6 +135,23 @@ def test_kernels_and_chunks_change_nothing():
     scenario = shortened(Scenario.indoor_factory(), 4, serving_anchors=4, impairments=faults)
     found = run_study(scenario, 3, source="channel", chunk_runs=2)
     same_numbers(summary(found), summary(run_study(scenario, 3, source="channel", backend="reference")), 1e-5)
+
+
+@pytest.mark.parametrize(("factory", "scale"), FACTORIES)
+def test_the_trackers_take_the_hall_s_stated_blockage(factory, scale):
+    scenario = shortened(Scenario.indoor_factory(factory), 10)
+    loss = t6.Blockage(0, SPEED_OF_LIGHT * 10**-7.5, rate_per_m=1 / scale)
+    update = t6.ChannelUpdate(scenario.scene.anchor_poses, loss=loss, max_iterations=10)
+    own = {"own": t6.Tracker(t6.Odometry(scenario.process_std), update)}
+    found = run_study(scenario, 4, source="channel", trackers=own).estimators
+    close(found["fusion"].over_time(), found["own"].over_time(), 1e-4)  # the scale has four digits
+
+
+def test_the_stated_blockage_goes_by_the_real_heights():
+    """Nothing blocks a drone above the clutter, whatever height the factory's own vehicle has."""
+    factory, poses = IndoorFactory("InF-DH"), tensor([[0, 0, z, 0, 0, 0, 1] for z in (1, 2, 7, 8)])
+    assert stated_blockage(factory, poses[2:3], poses[3:]).rate_per_m == 0
+    close(stated_blockage(factory, poses[:1], poses[1:2]).rate_per_m, -math.log(0.4) / 2)
 
 
 def test_tracking_beats_snapshots(command):

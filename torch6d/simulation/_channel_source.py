@@ -9,7 +9,7 @@ from torch6d._engine import batched
 from torch6d._linalg import cholesky, dot, eye, generalized_inverse, matvec, sandwich
 from torch6d._record import pad_right
 from torch6d.estimation import Snapshot, SnapshotEstimator
-from torch6d.filters import ChannelUpdate, Reacquire, Tracker
+from torch6d.filters import Blockage, ChannelUpdate, Reacquire, Tracker
 from torch6d.lie import _se3 as se3
 from torch6d.lie._boundary import wrap
 from torch6d.radio import ChannelMeasurement, Scene
@@ -19,11 +19,11 @@ from torch6d.radio._geometry import Link, link_jacobians, links_between
 from torch6d.radio._information import chain, measured_axes
 from torch6d.radio._iq import REFLECTION_GAIN
 from torch6d.radio._signal import path_amplitude, pattern_gain
-from torch6d.simulation._factory import draw_first_paths
+from torch6d.simulation._factory import draw_first_paths, stated_blockage
 from torch6d.simulation._outcome import Outcome
 from torch6d.simulation._random import Streams
 from torch6d.simulation._random_beams import draw_link_information, heard_anchors
-from torch6d.simulation._runs import Learned, Motion, assumed, draw_motion
+from torch6d.simulation._runs import Learned, Motion, assumed, draw_motion, true_route
 from torch6d.simulation._scenario import Scenario
 from torch6d.simulation._statistics import Scores, score_information, score_snapshot, score_track
 
@@ -149,6 +149,13 @@ def score_snapshots(found: Snapshot, truth: Tensor) -> Scores:
     return score_snapshot(nearer._pose, nearer.information, truth, found.observable, found.consistent)
 
 
+def assumed_loss(scenario: Scenario) -> str | Blockage:
+    if scenario.factory is None:
+        return "cauchy"
+    host = torch.device("cpu")
+    return stated_blockage(scenario.factory, true_route(scenario, host), heard_anchors(scenario, None, host))
+
+
 def channel_trackers(
     scenario: Scenario,
     motion: Motion,
@@ -161,7 +168,10 @@ def channel_trackers(
     scores = {"snapshot": score_snapshots(estimator(measured), motion.truth)}
     for name, iterations in (("error_state", 1), ("fusion", 10)):
         update = _placed(
-            ChannelUpdate(scenario.scene.anchor_poses, loss="cauchy", max_iterations=iterations), motion
+            ChannelUpdate(
+                scenario.scene.anchor_poses, loss=assumed_loss(scenario), max_iterations=iterations
+            ),
+            motion,
         )
         # With odometry and no outage a track is never lost, and a restart could only follow false paths.
         may_get_lost = scenario.unknown_velocity or scenario.impairments.outage_s

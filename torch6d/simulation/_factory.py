@@ -10,6 +10,7 @@ from torch import Tensor
 
 from torch6d._checks import check_choice, check_positive
 from torch6d._engine import batched
+from torch6d.filters import Blockage
 from torch6d.lie import _so3 as so3
 from torch6d.lie import pose_from_euler
 from torch6d.radio import SPEED_OF_LIGHT
@@ -39,6 +40,11 @@ class Hall(NamedTuple):
     clutter_density: float
     clutter_height_m: float
     clutter_size_m: float
+
+    @property
+    def obstacles_per_m(self) -> float:
+        """On a level path through the clutter."""
+        return -math.log1p(-self.clutter_density) / self.clutter_size_m
 
 
 _HALLS = {"InF-SH": Hall((300, 150), 50, 0.2, 2, 10), "InF-DH": Hall((120, 60), 20, 0.6, 6, 2)}
@@ -140,6 +146,21 @@ def _turned(direction: Tensor, offsets: Tensor) -> Tensor:
     return direction_from_angles(azimuth + offsets[..., 0], elevation + offsets[..., 1])
 
 
+def _share_in_clutter(top: Tensor | float, device: Tensor, anchor: Tensor) -> Tensor:
+    """Of a line of sight between two heights, the share that lies below the clutter's top."""
+    return ((top - torch.minimum(device, anchor)) / (device - anchor).abs().clamp(min=1e-9)).clamp(0, 1)
+
+
+def stated_blockage(factory: IndoorFactory, route: Tensor, anchors: Tensor) -> Blockage:
+    """What the hall's model says of any link, for the heights of plain poses ``[T, 7]`` and ``[anchor, 7]``.
+
+    The loss goes by the whole distance and the hall by the level one, so right under an anchor it expects too much.
+    """
+    hall = factory._hall
+    share = _share_in_clutter(hall.clutter_height_m, route[:, 2].mean(), anchors[:, 2]).mean()
+    return Blockage(0.0, SPEED_OF_LIGHT * 10 ** _EXCESS_DELAY[0], rate_per_m=hall.obstacles_per_m * share)
+
+
 @batched(1, 1, 1, 0, 0, 0, 0)
 def _first_paths(
     pose: Tensor, anchor: Tensor, fields: Tensor, *numbers: Tensor | float, kind: str
@@ -150,9 +171,7 @@ def _first_paths(
     )
     offset = pose[..., :3] - anchor[..., :3]
     distance, across = offset.norm(dim=-1), offset[..., :2].norm(dim=-1)
-    # The share of the line of sight that lies below the clutter's top.
-    below = clutter_height - torch.minimum(pose[..., 2], anchor[..., 2])
-    share = (below / offset[..., 2].abs().clamp(min=1e-9)).clamp(0, 1)
+    share = _share_in_clutter(clutter_height, pose[..., 2], anchor[..., 2])
     direct = (1 + torch.erf(fields[..., 0] / 2**0.5)) / 2 <= (-blockage_rate * across * share).exp()
 
     exponent = math.log(10) * (_EXCESS_DELAY[0] + _EXCESS_DELAY[1] * fields[..., 1])
@@ -196,6 +215,5 @@ def draw_first_paths(
         )
         for purpose, length, count in kinds
     ]
-    rate = -math.log1p(-hall.clutter_density) / hall.clutter_size_m
-    numbers = carrier_hz / 1e9, rate, float(hall.clutter_height_m), 2.0 * max(hall.hall_m)
+    numbers = carrier_hz / 1e9, hall.obstacles_per_m, float(hall.clutter_height_m), 2.0 * max(hall.hall_m)
     return _first_paths(poses[..., None, :], anchors, torch.cat(fields, -1), *numbers, kind=factory.kind)
