@@ -98,7 +98,9 @@ class Tuning:
     rare_cost: float = 4.0
     stretches: int = 6  # of a recording, that are each asked for the links' offsets (data)
     half_repeats: float = 5.0  # ranges that are worth one to those offsets, if half the noise lasts (data)
-    two_way_rarity: float = 3.0  # times that, for a clock that wanders near zero (prior)
+    # times that, for a clock that wanders near zero, or for link offsets that differ from stretch to stretch (data)
+    great_rarity: float = 3.0
+    unseen_slow: float = 3.5  # by how much more errors that last mislead those offsets than the stretches show (data)
     lone_offset: float = 0.3  # m, by which a lone anchor's ranges do (prior)
     most_angle_bias: float = 0.1  # rad (prior)
     state_cost: float = 5.0  # evidence that a further unknown must gain: odds of 150 to 1 (prior)

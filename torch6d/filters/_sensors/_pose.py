@@ -138,12 +138,8 @@ class ErrorStateModel(Model):
                 )
                 for i, form in enumerate(self.is_information)
             ]
-            return Residuals(
-                *[
-                    torch.stack(parts, axis)
-                    for parts, axis in zip(zip(*found, strict=True), (-3, -2, -1), strict=True)
-                ]
-            )
+            rows, values, rank = zip(*found, strict=True)
+            return Residuals(torch.stack(rows, -3), torch.stack(values, -2), torch.stack(rank, -1))
 
         return Sensor(at)
 

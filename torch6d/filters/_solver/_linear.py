@@ -186,7 +186,7 @@ def solve_linear(
 
 
 def column_moments(information: Tensor, start: Start, size: int) -> tuple[Tensor, Tensor]:
-    """The step ``[..., N]`` to the optimum, and the covariance, of a chain's constants and then its first moving states.
+    """The step ``[..., N]`` to the optimum and the covariance, of a chain's constants and its first moving states.
 
     The arguments are as for ``log_evidence``, with no shared unknowns.
     """

@@ -40,7 +40,8 @@ def _widen(result: DeviceTrack, filtered: Tensor, smoothed: Tensor | None = None
 def _redundancy(device: RadioDevice, model: Hyperparameters) -> float:
     """The share of a round of measurements that is left once it has given the pose."""
     summary, heard = device.summary, device.dof > 0
-    links = max(float(heard.sum() / heard.any(-1).sum()), min(summary.links, 4))
+    # Links that report in turns: as many as a track holds together, and those that a new clock takes up.
+    links = max(float(heard.sum() / heard.any(-1).sum()), min(summary.links, 4 + 2 * (model.clock == "free")))
     unknown = 3 - model.level + summary.sees_orientation * (1 if model.level else 3) + (model.clock == "free")
     share = 0.5 if device.streams else 1  # the stream gives the rest
     return 1 - share * unknown / (links * float(device.dof[heard].double().mean()))
@@ -70,7 +71,7 @@ def judge_paths(
     left = (residuals.values - link_offsets(recording, states)).where(residuals.used[..., None], torch.nan)
     if model.blocking:
         left[..., 0].masked_fill_(track.diagnostics.weight < TUNING.direct_weight, torch.nan)
-    correlated = correlated_errors(recording, left, redundancy)
+    correlated = correlated_errors(recording, left, redundancy, bool(model.range_bias))
     if site := device.settings.site:  # a truth shows what no residual does
         known = [
             Correlated(each.correlated_std, each.time, own.correlation)

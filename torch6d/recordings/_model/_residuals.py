@@ -83,9 +83,12 @@ def _correlation(
 
 
 def correlated_part(
-    time: np.ndarray, links: np.ndarray, residuals: np.ndarray, redundancy: float = 1.0
+    time: np.ndarray, links: np.ndarray, residuals: np.ndarray, redundancy: float = 1.0, is_likely: bool = False
 ) -> Correlated:
-    """From residuals ``[T, link, column]``, in which the share ``redundancy`` of the errors' variance shows."""
+    """From residuals ``[T, link, column]``, in which the share ``redundancy`` of the errors' variance shows.
+
+    Unless such errors are likely, a slight correlation is put down to the motion model.
+    """
     given = residuals[np.isfinite(residuals)]
     if len(given) == 0:
         return Correlated(0.0, 0.0, 0.0)
@@ -93,7 +96,8 @@ def correlated_part(
     found = [series(links, column.clip(-limit, limit)) for column in np.moveaxis(residuals, -1, 0)]
     pairs = [(time[epoch], link, value) for epoch, link, value in found]
     first, memory, count = _correlation(pairs, 1)
-    share = (first - TUNING.white_correlation) / (1 - TUNING.white_correlation)
+    white = 0.0 if is_likely else TUNING.white_correlation
+    share = (first - white) / (1 - white)
     if count == 0 or share < 2 / math.sqrt(count):
         return Correlated(0.0, 0.0, first)
     lag, later = 1, first
@@ -106,9 +110,12 @@ def correlated_part(
     return Correlated(math.sqrt(variance), memory, first)
 
 
-def correlated_errors(recording: Recording, residuals: Tensor, redundancy: float = 1.0) -> list[Correlated]:
-    """Of the ranges and of the angles, from the used links' residuals ``[T, link, 5]``."""
+def correlated_errors(recording: Recording, residuals: Tensor, redundancy: float = 1.0, has_offsets: bool = False) -> list[Correlated]:
+    """Of the ranges and of the angles, from the used links' residuals ``[T, link, 5]``.
+
+    If the ranges have offsets that differ between links, they likely differ between places too.
+    """
     time, links = recording.dt.cumsum(0).numpy(), series_numbers(recording)
     return [
-        correlated_part(time, links, residuals[..., kind].numpy(), redundancy) for kind in (RANGES, ANGLES)
+        correlated_part(time, links, residuals[..., kind].numpy(), redundancy, has_offsets and kind == RANGES) for kind in (RANGES, ANGLES)
     ]

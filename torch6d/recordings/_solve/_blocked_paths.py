@@ -46,11 +46,11 @@ def with_best_density(fit: Fit, starts: Starts, held: Collection[str]) -> tuple[
     """With blocked paths or without, and the starts that go with that. Gives the same fit if nothing is better."""
     device, model, ranges = fit.device, fit.model, fit.ranges
     assert isinstance(device, RadioDevice)
-    if ranges is None or not ranges.count or not _is_possible(device):
+    if ranges is None or not ranges.total or not _is_possible(device):
         return fit, starts
     wish, shifts = device.settings.blockage, device.settings.clock_bias is not False
     found, symmetric = fit_density(ranges, model.blocking, shifts), symmetric_likelihood(ranges, shifts)
-    cost = 2 * TUNING.state_cost + TUNING.cost_if_white * ranges.count
+    cost = 2 * TUNING.state_cost + TUNING.cost_if_white * ranges.total
     if not wish and found.likelihood < symmetric + cost:
         plain = model.blocking and fit_model(device, model.changed({"blocking": None}), fit.start, fit, held)
         return plain or fit, starts
@@ -61,7 +61,7 @@ def with_best_density(fit: Fit, starts: Starts, held: Collection[str]) -> tuple[
         modes += (others.at_heights([fit.start.height]) if starts.heights else others)[: TUNING.most_starts]
     scores, own = device.scores(models, modes), float(device.scores([model], fit.start))
     if not model.blocking:
-        cost = -float("inf") if wish else 2 * TUNING.state_cost + TUNING.blockage_cost * ranges.count
+        cost = -float("inf") if wish else 2 * TUNING.state_cost + TUNING.blockage_cost * ranges.total
         own += symmetric - symmetric_likelihood(ranges, False)
     start, best = divmod(int(scores.argmax()), len(models))
     if scores.max() < own + cost / (1 if model.blocking else 2):

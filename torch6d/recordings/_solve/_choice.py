@@ -231,6 +231,9 @@ def _tempered(device: RadioDevice, model: Hyperparameters) -> dict[str, float]:
                 found[f"{name}_trust"] = getattr(model, f"{name}_trust") / (1 + TUNING.unseen_errors * share)
             if name == "angle" and device.summary.links > 1:
                 found["angle_bias"] = model.angle_bias * _narrowing(share)
+    if model.slow_range:  # they then have offsets for sure, though the file can say little of them
+        found["slow_range"] = TUNING.unseen_slow * model.slow_range
+        found["range_bias"] = model.range_bias or model.range * (device.settings.link_biases is None)
     if device.has_few_anchors and device.streams and "range" in device.sensors:
         # Nothing tells its errors from the stream's drift.
         found["range"] = TUNING.lone_widening * model.range

@@ -25,7 +25,7 @@ class HeldOut(NamedTuple):
     spread: Tensor  # the variance of that prediction
     noise: Tensor  # the variance of a direct path's
     distance: Tensor
-    count: int  # of all ranges
+    total: int  # how many ranges there are
 
     @property
     def reach(self) -> float:
@@ -74,7 +74,7 @@ def _log_likelihood(ranges: HeldOut, x: Tensor, numbers: Tensor | None) -> Tenso
     width = TUNING.outlier_width * variance.sqrt()
     share, tail = x[:, 1:2].sigmoid(), width / (math.pi * (width.square() + error.square()))
     density = (1 - share) * sum(part.clamp(min=-60).exp() for part in parts) + share * tail
-    return density.log().mean(-1) * ranges.count
+    return density.log().mean(-1) * ranges.total
 
 
 def _maximize(
@@ -104,7 +104,7 @@ def _bounds(shifts: bool) -> list[tuple[float, float]]:
 def symmetric_likelihood(ranges: HeldOut, shifts: bool) -> float:
     """The largest without blockage; if it ``shifts``, with any offset and scale."""
     return _maximize(
-        lambda x: _log_likelihood(ranges, x, None), [0, -4, 0, 0], _bounds(shifts), ranges.count
+        lambda x: _log_likelihood(ranges, x, None), [0, -4, 0, 0], _bounds(shifts), ranges.total
     )[1]
 
 
@@ -126,7 +126,7 @@ def fit_density(
     def score(x: Tensor) -> Tensor:
         prior = ((x[:, 6:] - usual) / TUNING.growing_share[1]).square().sum(-1) / 2
         likelihood = _log_likelihood(ranges, x, numbers(x))
-        return likelihood - prior * max(1, ranges.count / TUNING.independent_ranges)
+        return likelihood - prior * max(1, ranges.total / TUNING.independent_ranges)
 
     start = [-0.3, -5.0, 0, 0, -1.5, 1.6, usual, usual]
     if before:
@@ -139,6 +139,6 @@ def fit_density(
         (math.log(TUNING.least_excess), 9.0),
         *[(-5.0, 5.0)] * 2,
     ]
-    x, best, first = _maximize(score, start, bounds, ranges.count)
+    x, best, first = _maximize(score, start, bounds, ranges.total)
     hazard, *rest = numbers(x[None])[0].tolist()
     return Density(math.exp(x[0]), Blocking(-math.expm1(-hazard), *rest), best, best - first)

@@ -94,7 +94,7 @@ def possible_offsets(device: RadioDevice, model: Hyperparameters) -> Iterator[tu
     ):
         yield "range_bias", TUNING.lone_offset, True  # or it would move the whole track
     elif summary.ranges.size and (wish or 1 < summary.links <= device.links <= TUNING.most_states):
-        yield "range_bias", max(model.range, summary.ranges.white), wish
+        yield "range_bias", max(model.range, 0 if model.blocking else summary.ranges.white), wish
     if summary.angles.size and (wish or 1 < summary.links <= device.links <= TUNING.most_states // 4):
         yield "angle_bias", min(max(model.angle, summary.angles.white), TUNING.most_angle_bias), wish
 
@@ -164,7 +164,7 @@ def prior_changes(fit: Fit) -> tuple[Fit, list[Change]]:
     gains, found = (evidence - evidence[0, 0]).nan_to_num(-math.inf).tolist(), []
     for other, gain, wild in zip(models[1:], gains[0][1:], is_wild[1:], strict=True):
         name = "angle" if other.angle_bias != model.angle_bias else "range"
-        rarities = wild - is_wild[0] + (bool(other.range_bias) - bool(model.range_bias)) * model.slow_share
+        rarities = wild - is_wild[0] + (bool(other.range_bias) - bool(model.range_bias)) * model.slow_share * TUNING.great_rarity
         found.append(at_less_noise(device, Change(other, gain, None, rarities), name))
     found += [Change(model, row[0], replace(fit.start, is_exact=False)) for row in gains[1:]]
     return replace(fit, model=model), found
@@ -199,7 +199,7 @@ def structure_changes(fit: Fit) -> list[Change]:
 
     def rarities(each: Hyperparameters) -> float:
         """Where the anchors lie near one plane, a height that is free acts much as a clock that wanders."""
-        by_clock = (each.clock_states > 1) * (TUNING.two_way_rarity if is_two_way else 1)
+        by_clock = (each.clock_states > 1) * (TUNING.great_rarity if is_two_way else 1)
         return by_clock + bool(fit.start.heights and not each.level and not device.streams)
 
     return [
