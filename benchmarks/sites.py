@@ -28,7 +28,9 @@ def told_error(site: Site, folder: Path) -> float:
     recording = t6.io.read_paths(folder / "paths.csv", t6.io.read_anchors(folder / "anchors.csv"))
     truth = t6.io.read_trajectory(folder / "truth.tum").pose
     speed = float((truth.translation().diff(dim=0).norm(dim=-1) / recording.dt[1:]).max()) + 0.01
-    layers: list[torch.nn.Module] = [t6.WorldVelocity([0.2 * speed] * 2 + [0, 0], planar=True, initial_std=[speed] * 3)]
+    layers: list[torch.nn.Module] = [
+        t6.WorldVelocity([0.2 * speed] * 2 + [0, 0], planar=True, initial_std=[speed] * 3)
+    ]
     if site.offset_std:
         count = len(site.scene.anchors)
         layers.append(t6.RandomWalk("range_bias", [0.0] * count, initial_std=[site.offset_std] * count))

@@ -11,6 +11,7 @@ from torch import Tensor
 
 from torch6d._evaluation._errors import Errors
 from torch6d._linalg import mahalanobis_squared
+from torch6d._stamps import usual_step
 from torch6d.filters import Belief
 from torch6d.filters._belief import pose_of
 from torch6d.io import Trajectory
@@ -60,7 +61,11 @@ def match_truth(time_ns: Tensor, truth: Trajectory) -> Match:
     )
     before, after = _neighbours(time_ns, stamps)
     gap = stamps[after] - stamps[before]
-    inside = ((gap > 0) & (gap <= 3 * stamps.diff().median())).nonzero()[:, 0] if len(stamps) > 1 else epochs
+    inside = (
+        ((gap > 0) & (gap <= 3 * usual_step(stamps.diff(), 1e9))).nonzero()[:, 0]
+        if len(stamps) > 1
+        else epochs
+    )
     if 2 * len(epochs) >= min(len(inside), len(stamps)) and len(epochs):
         partly = (
             f"{len(epochs):,} of {len(time_ns):,} epochs have a true pose within 10 ms; errors count only those."

@@ -5,6 +5,7 @@ import math
 import numpy as np
 from scipy.spatial.transform import Rotation
 
+from torch6d._stamps import usual_step
 from torch6d.io._table import Table
 
 GRAVITY = 9.80665
@@ -18,7 +19,7 @@ _FASTEST_SINKING = 10.0  # m/s gained downwards over the whole log
 
 def check_gaps(table: Table, seconds: np.ndarray) -> None:
     steps = np.diff(seconds)
-    usual = np.median(steps)
+    usual = usual_step(steps)
     if len(gaps := np.flatnonzero(steps > max(_GAP_S, _GAP_STEPS * usual))):
         raise table.error(
             f"a gap of {steps[gaps[0]]:.3g} s ends here, where samples are {usual:.3g} s apart; "

@@ -44,7 +44,7 @@ def _check_numbers(name: str, values: Sequence[float] | None, count: int, *, pos
 
 @dataclass(frozen=True)
 class Settings:
-    """Whatever is None is found from the file. The last four are no arguments of ``track_file``."""
+    """Whatever is None is found from the file. The last five are no arguments of ``track_file``."""
 
     initial_pose: Sequence[float] | None = None
     initial_std: Sequence[float] = (0.5, 0.1)
@@ -69,6 +69,7 @@ class Settings:
     learned: Any = None  # a ``NoiseModel`` whose constant-velocity and clock noise hold
     calibration: Any = None  # its ``Calibration``
     site: Site | None = None
+    assumes_height: bool = False  # whether ``height`` is only what is usual
 
     def __post_init__(self) -> None:
         _check_numbers("initial_pose", self.initial_pose, 6)

@@ -28,6 +28,7 @@ from torch6d.recordings._solve._lags import large_lags, shifted
 from torch6d.recordings._solve._poses import fit_poses
 from torch6d.recordings._solve._reflections import check_reflections, with_reflections
 from torch6d.recordings._solve._reflectors import reflectors_of
+from torch6d.recordings._start._heights import above_floor, mirror_plane, with_assumed_height
 from torch6d.recordings._tuning import TUNING
 from torch6d.recordings._verdict import Verdict
 
@@ -58,6 +59,7 @@ def prepare(whole: Recording, settings: Settings, streams: Streams) -> Prepared:
             raise ValueError("time differences have no clock that a checkpoint or --no-clock-bias could set")
         settings = replace(settings, clock_bias=True)
     check_reflections(whole, settings)
+    settings = with_assumed_height(whole, settings, bool(streams))
     site = settings.site
 
     def with_streams(streams: Streams) -> Prepared:
@@ -85,6 +87,23 @@ def at_epochs(device: Device, track: Track) -> Track:
     return (track if device.steps.is_epoch.all() else track[device.steps.is_epoch]).to("cpu")
 
 
+def _lift(result: DeviceTrack, device: RadioDevice, model: Hyperparameters) -> None:
+    """A device that takes off among anchors on the floor leaves their plane to either side, as the noise has it."""
+    summary, plane = device.summary, mirror_plane(device.recording, model.range)
+    if (
+        plane is None
+        or model.level
+        or model.motion != "world"
+        or summary.angles.size
+        or summary.sees_orientation
+    ):
+        return
+    tracks = above_floor(result.filtered, plane), result.smoothed and above_floor(result.smoothed, plane)
+    if tracks[0] is not result.filtered or tracks[1] is not result.smoothed:
+        result.filtered, result.smoothed = tracks
+        result.notes.append("The ranges fit both sides of the anchors' plane. The side above z = 0 is taken.")
+
+
 def track_prepared(prepared: Prepared, explains: bool = True) -> DeviceTrack:
     """Unless it ``explains``, no mistake is sought in a file that fits poorly."""
     device: RadioDevice = prepared.device
@@ -104,6 +123,7 @@ def track_prepared(prepared: Prepared, explains: bool = True) -> DeviceTrack:
         smoothed, converged = final.smoothed(device, model, chosen.fit, found)
     tracks = at_epochs(device, track), smoothed and at_epochs(device, smoothed)
     result = DeviceTrack(recording.time_ns, *tracks, found.backend, notes=notes)
+    _lift(result, device, model)
     states = {name: value[device.steps.is_epoch].cpu() for name, value in states.items()}
     choice = result.filtered.diagnostics.choice
     values = residuals_of(recording, pose_of(result.filtered), choice, states)

@@ -56,6 +56,16 @@ class Tuning:
     rises: tuple[float, ...] = (0, -0.06, -0.15, -0.27, -0.45, 0.06, 0.15, 0.27, 0.45)
     flat: float = 0.2  # anchors lie near one plane if their heights spread less, ÷ distance (data)
     least_reach: float = 6.0  # m, so that the heights about a lone anchor span a room (prior)
+    floor_slack: float = 0.3  # m that a device may lie below z = 0 (prior)
+    mounted: tuple[float, float] = (
+        2.2,
+        30.0,
+    )  # m, the heights of anchors on a wall, a ceiling or a mast (prior)
+    hand_height: float = 1.2  # m, of a device below such anchors (prior)
+    assumed_height_std: float = 0.7  # m, of that (prior)
+    remote: float = (
+        2.0  # times the anchors' spread, from which a device may only seem far off by its clock (data)
+    )
     usual_rise: float = 1.5  # m, from a device to its anchor (prior)
     # m/s/√s, from a robot to a race car (prior)
     accelerations: tuple[float, ...] = (0.03, 0.1, 0.3, 1, 3, 10, 30)
@@ -100,7 +110,12 @@ class Tuning:
     half_repeats: float = 5.0  # ranges that are worth one to those offsets, if half the noise lasts (data)
     # times that, for a clock that wanders near zero, or for link offsets that differ from stretch to stretch (data)
     great_rarity: float = 3.0
-    unseen_slow: float = 3.5  # by how much more errors that last mislead those offsets than the stretches show (data)
+    two_way_offset: float = (
+        15.0  # m, up to which an offset is a two-way radio's delay, and not a clock's (prior)
+    )
+    unseen_slow: float = (
+        3.5  # by how much more errors that last mislead those offsets than the stretches show (data)
+    )
     lone_offset: float = 0.3  # m, by which a lone anchor's ranges do (prior)
     most_angle_bias: float = 0.1  # rad (prior)
     state_cost: float = 5.0  # evidence that a further unknown must gain: odds of 150 to 1 (prior)

@@ -161,16 +161,21 @@ def solver_findings(model: Hyperparameters, lag_stds: dict[str, float], converge
         yield Finding("unconverged", message, "doubtful")
 
 
-def _named_offsets(seen: Observed) -> str:
-    """The largest of those beyond the noise, with any offset that all links share."""
+def _link_offsets(seen: Observed) -> Iterator[Finding]:
+    """If any is beyond the noise. They are named with the offset that all links share."""
     recording, offsets = seen.device.recording, seen.states["range_bias"][-1]
     heard = [link for link in np.unique(link_numbers(recording)).tolist() if link >= 0]
-    if offsets[heard].abs().max() < seen.model.range:
-        return ""
+    if (largest := float(offsets[heard].abs().max())) < seen.model.range:
+        return
     offsets = offsets + (seen.states["clock"][-1, 0] if seen.model.clock == "offset" else 0)
-    largest = sorted(sorted(heard, key=lambda link: -abs(offsets[link]))[:_MOST_NAMED])
-    words = ", ".join(f"{link_name(recording, link)} {offsets[link]:+z.2f} m" for link in largest)
-    return f"{words}, and {len(heard) - len(largest)} smaller ones" if len(heard) > len(largest) else words
+    named = sorted(sorted(heard, key=lambda link: -abs(offsets[link]))[:_MOST_NAMED])
+    words = ", ".join(f"{link_name(recording, link)} {offsets[link]:+z.2f} m" for link in named)
+    words += f", and {len(heard) - len(named)} smaller ones" if len(heard) > len(named) else ""
+    message = f"Each link's ranges have an offset of their own, which is taken out: {words}."
+    if seen.model.clock_states < 2 and largest > TUNING.two_way_offset:
+        yield Finding("link-offsets", f"{message} Such large ones may hide a mistake.", "doubtful")
+    else:
+        yield Finding("link-offsets", message)
 
 
 def _blocked_paths(seen: Observed) -> Finding:
@@ -205,10 +210,8 @@ def _offsets(seen: Observed) -> Iterator[Finding]:
         is_wild = abs(scale) > TUNING.wildest_scale
         message += " So large a scale points to a wrong unit." * is_wild
         yield Finding("range-scale", message, "doubtful" if is_wild else "good")
-    if model.range_bias and (words := _named_offsets(seen)):
-        yield Finding(
-            "link-offsets", f"Links read long or short by offsets of their own: {words}. They are taken out."
-        )
+    if model.range_bias:
+        yield from _link_offsets(seen)
     if model.blocking:
         yield _blocked_paths(seen)
 
@@ -274,7 +277,13 @@ def _observability(seen: Observed) -> Iterator[Finding]:
     )
     horizontal, vertical = float(position[:2].sum().sqrt()), float(position[2].sqrt())
     height = float(track.position[:, 2].median())
-    if modes.horizontal:
+    if device.settings.assumes_height:
+        message = (
+            f"One anchor's angles give a direction and no distance. The device is taken as level at a height of "
+            f"{height:.2f} m, which sets the size of the whole track; give --height."
+        )
+        yield Finding("height-assumed", message, "doubtful")
+    elif modes.horizontal:
         message = (
             f"Another track, {modes.horizontal:.2g} m away, fits about as well, and the covariances cover "
             "both. --initial-pose decides."
@@ -292,10 +301,10 @@ def _observability(seen: Observed) -> Iterator[Finding]:
         .median()
     ):
         yield Finding("position-uncertain", f"The position is known only to {horizontal:.2g} m.", "doubtful")
-    if modes.mirrored_height is not None:
+    if (plane := modes.mirror_plane) is not None:
         message = (
-            f"The anchors lie near one plane, so a height of {modes.mirrored_height:.2f} m fits as well as "
-            f"{height:.2f} m. The lower height is taken; --height sets it."
+            f"The anchors lie near one plane, so a height of {2 * plane - height:.2f} m fits as well as "
+            f"{height:.2f} m. The {'lower' if height < plane else 'upper'} height is taken; --height sets it."
         )
         yield Finding("height-mirrored", message)
     elif vertical > max(3 * horizontal, 0.3) and not device.summary.has_elevations:

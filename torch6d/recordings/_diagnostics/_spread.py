@@ -35,6 +35,7 @@ from torch6d.recordings._solve._choice import Chosen
 from torch6d.recordings._solve._frame import STATE
 from torch6d.recordings._solve._reflection_runs import Reflected
 from torch6d.recordings._solve._running import pieces, run, state_size
+from torch6d.recordings._start._heights import lone_anchor
 from torch6d.recordings._tuning import TUNING
 
 _UNKNOWN_VARIANCE = math.pi**2 / 3  # of an angle that may be anything
@@ -158,7 +159,7 @@ class Modes(NamedTuple):
     horizontal: float = (
         0.0  # how far off (m) the farthest lies, if that is beyond the track's own uncertainty
     )
-    mirrored_height: float | None = None
+    mirror_plane: float | None = None  # its height, if both sides of it fit
 
 
 def alternative_modes(chosen: Chosen, time_ns: Tensor, are_tracked: bool) -> Modes:
@@ -180,12 +181,12 @@ def alternative_modes(chosen: Chosen, time_ns: Tensor, are_tracked: bool) -> Mod
     horizontal = offset[..., :2].norm(dim=-1).median(-1).values * counts
     plane = (starts.heights or [math.inf])[0]
     limit = 4 * diagonal(covariance)[:, :3].topk(2, largest=False).values.sum(-1).sqrt().median()
-    is_mirrored = heights[0] < plane - 1e-3 and bool(((heights[1:] > plane) & counts).any())
+    is_mirrored = bool((((heights[1:] - plane) * (heights[0] - plane) < 0) & counts).any())
+    is_mirrored &= device.shows_offsets and bool((heights[0] - plane).abs() > 1e-3)
     # Ranges hardly move with a level track's height, so those modes lie straight above and below.
     aside = horizontal.where(horizontal > offset[..., 2].abs().median(-1).values / 2, 0.0).max()
     nearest = torch.searchsorted(device.time_ns, time_ns).clamp(max=len(spread) - 1)
-    mirrored = float(2 * plane - heights[0]) if is_mirrored else None
-    return Modes(spread[nearest], float(aside * (aside > limit)), mirrored)
+    return Modes(spread[nearest], float(aside * (aside > limit)), plane if is_mirrored else None)
 
 
 def unmeasured_axes(device: RadioDevice, model: Hyperparameters, track: Track) -> Tensor:
@@ -196,8 +197,10 @@ def unmeasured_axes(device: RadioDevice, model: Hyperparameters, track: Track) -
         up, lever = so3.matrix(pose[:, 3:])[:, 2], strip(recording.panels.pose)[recording.panel[0, 0], :3]
         spread[:, 3:, 3:] = _UNKNOWN_VARIANCE * (outer(up, up) if device.settings.planar else axes)
         spread[:, :3, :3] = lever.square().sum() * axes
-    elif not device.streams and summary.links == 1 and not model.level:
-        sight = strip(recording.anchors.pose)[recording.anchor.max(), :3] - pose[:, :3]
-        sight = so3.rotate(so3.inverse(pose[:, 3:]), so3.normalize(sight))
-        spread[:, 3:, 3:] = _UNKNOWN_VARIANCE * outer(sight, sight)
+    line = lone_anchor(recording)[:3] - pose[:, :3]
+    sight = so3.rotate(so3.inverse(pose[:, 3:]), line)
+    if summary.sees_orientation and not device.streams and summary.links == 1 and not model.level:
+        spread[:, 3:, 3:] = _UNKNOWN_VARIANCE * outer(*[so3.normalize(sight)] * 2)
+    if device.settings.assumes_height:  # it sets the distance along the ray
+        spread[:, :3, :3] += outer(*[sight * TUNING.assumed_height_std / line[:, 2:]] * 2)
     return spread

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from torch6d._stamps import round_numbers
 from torch6d.io import Recording
 from torch6d.recordings._input._columns import (
     ANGLES,
@@ -96,14 +97,19 @@ def _size(errors: np.ndarray) -> float:
 
 
 def _scatter(
-    time: np.ndarray, links: np.ndarray, columns: np.ndarray, is_angle: bool, stated: Stated | None
+    time: np.ndarray,
+    rounds: np.ndarray,
+    links: np.ndarray,
+    columns: np.ndarray,
+    is_angle: bool,
+    stated: Stated | None,
 ) -> Scatter:
     found = [_second_differences(time, links, column, is_angle) for column in np.moveaxis(columns, -1, 0)]
     differences, epoch, jumps = map(np.concatenate, zip(*found, strict=True))
     white, floor = _size(differences), 0.0
     has_origin = not is_angle and (columns == 0).sum() > 0.5 * len(time)  # as differences have, in each epoch
     if not is_angle and len(differences):  # a clock's jumps are shared by the epoch's links
-        count = np.bincount(epoch)[epoch]
+        count = np.bincount(epoch := rounds[epoch])[epoch]
         own = (differences - np.bincount(epoch, differences)[epoch] / count)[count > 1]
         apart = _size(own / np.sqrt(1 - 1 / count[count > 1]))
         white = apart if apart < white / 2 or (has_origin and apart < math.inf) else white
@@ -149,13 +155,14 @@ def _stated(recording: Recording) -> dict[str, Stated]:
 
 def summarise(recording: Recording) -> Summary:
     values, links = recording.values[:, :, 0].numpy(), link_numbers(recording)
+    rounds = round_numbers(recording.time_ns).numpy()
     time = (recording.time_ns - recording.time_ns[0]).numpy() / 1e9
     measured = recording.values.isfinite().flatten(0, 2).any(0)
     places = recording.panels.pose.tensor()[recording.panel.numpy()[links >= 0], :3]
     stated = _stated(recording)
     return Summary(
-        _scatter(time, series_numbers(recording), values[..., RANGES], False, stated.get("range")),
-        _scatter(time, links, values[..., ANGLES], True, stated.get("angle")),
+        _scatter(time, rounds, series_numbers(recording), values[..., RANGES], False, stated.get("range")),
+        _scatter(time, rounds, links, values[..., ANGLES], True, stated.get("angle")),
         has_departures=bool(measured[DEPARTURES].any()),
         has_arrivals=bool(measured[ARRIVALS].any()),
         has_elevations=bool(measured[ELEVATIONS].any()),

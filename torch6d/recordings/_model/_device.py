@@ -273,4 +273,4 @@ class RadioDevice(Device):
         if hasattr(report, "restarted"):
             total = total - TUNING.restart_cost * report.restarted.sum(-1)
         is_free = total.new_tensor([model.clock == "free" for model in as_list(models)]).squeeze(0)
-        return total - is_free * math.log(TUNING.free_clock_span) * len(self.time_ns)
+        return total - is_free * math.log(TUNING.free_clock_span) * self.steps.instants

@@ -83,7 +83,11 @@ def _correlation(
 
 
 def correlated_part(
-    time: np.ndarray, links: np.ndarray, residuals: np.ndarray, redundancy: float = 1.0, is_likely: bool = False
+    time: np.ndarray,
+    links: np.ndarray,
+    residuals: np.ndarray,
+    redundancy: float = 1.0,
+    is_likely: bool = False,
 ) -> Correlated:
     """From residuals ``[T, link, column]``, in which the share ``redundancy`` of the errors' variance shows.
 
@@ -110,12 +114,15 @@ def correlated_part(
     return Correlated(math.sqrt(variance), memory, first)
 
 
-def correlated_errors(recording: Recording, residuals: Tensor, redundancy: float = 1.0, has_offsets: bool = False) -> list[Correlated]:
+def correlated_errors(
+    recording: Recording, residuals: Tensor, redundancy: float = 1.0, has_offsets: bool = False
+) -> list[Correlated]:
     """Of the ranges and of the angles, from the used links' residuals ``[T, link, 5]``.
 
     If the ranges have offsets that differ between links, they likely differ between places too.
     """
     time, links = recording.dt.cumsum(0).numpy(), series_numbers(recording)
     return [
-        correlated_part(time, links, residuals[..., kind].numpy(), redundancy, has_offsets and kind == RANGES) for kind in (RANGES, ANGLES)
+        correlated_part(time, links, residuals[..., kind].numpy(), redundancy, has_offsets and kind == RANGES)
+        for kind in (RANGES, ANGLES)
     ]

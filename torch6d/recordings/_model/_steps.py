@@ -8,6 +8,7 @@ from torch import Tensor
 
 from torch6d._engine import batched
 from torch6d._record import replaced
+from torch6d._stamps import round_numbers, usual_step
 from torch6d.filters import Inertial
 from torch6d.io import FileError, ImuRecording, Trajectory
 from torch6d.io._times import format_seconds, intervals
@@ -25,7 +26,7 @@ def covered(time_ns: Tensor, streams: Streams, notes: list[str]) -> Tensor:
         stamps, source, times = stream.time_ns, stream.source or "the stream", time_ns[kept]
         if len(stamps) < 2:
             raise FileError(source, "needs at least two rows")
-        slack = max(2 * int(stamps.diff().median()), int(TUNING.stream_slack * 1e9))
+        slack = max(2 * int(usual_step(stamps.diff(), 1e9)), int(TUNING.stream_slack * 1e9))
         kept = kept[(times >= stamps[0] - slack) & (times <= stamps[-1] + slack)]
         own, theirs = (" to ".join(format_seconds(int(t)) for t in each[[0, -1]]) for each in (stamps, times))
         if len(kept) == 0:
@@ -74,9 +75,9 @@ class Steps(NamedTuple):
     def of(cls, time_ns: Tensor, streams: Streams, device: str) -> "Steps":
         gaps, parts = time_ns.diff(prepend=time_ns[:1]), torch.ones_like(time_ns)
         if streams:
-            interval = int(next(iter(streams.values())).time_ns.diff().median())
+            interval = int(usual_step(next(iter(streams.values())).time_ns.diff(), 1e9))
             least, most = (count * interval for count in TUNING.imu_intervals)
-            usual = 3 * int(gaps[1:].median()) // 2 if len(gaps) > 1 else 0
+            usual = int(1.5 * usual_step(gaps[1:], 1e9))
             longest = (
                 min(max(usual, least), most)
                 if "imu" in streams
@@ -86,7 +87,14 @@ class Steps(NamedTuple):
         epoch = torch.repeat_interleave(parts)
         to_go = parts.cumsum(0)[epoch] - 1 - torch.arange(len(epoch))
         stamps = time_ns[epoch] - to_go * (gaps // parts)[epoch]
-        return cls(stamps, intervals(stamps).to(device), epoch.to(device), (to_go == 0).to(device), streams)
+        # A burst is one instant, so that a clock that is new at each epoch holds through it.
+        instants = stamps if streams else stamps[torch.searchsorted(*[round_numbers(stamps)] * 2)]
+        return cls(stamps, intervals(instants).to(device), epoch.to(device), (to_go == 0).to(device), streams)
+
+    @property
+    def instants(self) -> int:
+        """How many epochs differ in their time."""
+        return 1 + int((self.dt[self.is_epoch][1:] > 0).sum())
 
     def seconds(self, time_ns: Tensor) -> Tensor:
         """Since the first step."""

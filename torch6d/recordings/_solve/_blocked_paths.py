@@ -10,7 +10,7 @@ from dataclasses import replace
 from torch6d.recordings._model._device import RadioDevice
 from torch6d.recordings._model._hyperparameters import Blocking, Hyperparameters
 from torch6d.recordings._solve._density import Density, fit_density, symmetric_likelihood
-from torch6d.recordings._solve._evidence import clock_models
+from torch6d.recordings._solve._evidence import clock_models, is_two_way
 from torch6d.recordings._solve._fit import Fit, fit_model, motion_levels
 from torch6d.recordings._start._gather import gather_starts
 from torch6d.recordings._start._starts import Starts
@@ -31,7 +31,8 @@ def _trials(fit: Fit, found: Density, reach: float, held: Collection[str]) -> li
     model = model.scaled(noise, found.factor)
     if model.clock == "none":
         model = model.changed({"clock_offset": TUNING.usual_clock_offset * model.range})
-    clocks = [each for each in clock_models(device, model) if max(each.clock_states, model.clock_states) < 2]
+    clocks = [each for each in clock_models(device, model) if each.clock_states < 2]
+    clocks = clocks if model.clock_states < 2 and is_two_way(fit) else []
     dense = Blocking(0.01, TUNING.dense_hazard / reach, model.range / 10, TUNING.dense_excess)
     return [
         each.changed({"blocking": blocking}).scaled(noise, factor).scaled(motion_levels(device, model), calm)

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torch6d._stamps import round_numbers
 from torch6d.lie import _so3 as so3
 from torch6d.recordings._input._columns import is_heard
 from torch6d.recordings._model._device import Device, RadioDevice
@@ -23,7 +24,8 @@ from torch6d.recordings._solve._fit import (
     motion_levels,
     with_best_motion,
 )
-from torch6d.recordings._start._gather import gather_starts
+from torch6d.recordings._start._gather import among_anchors, gather_starts, is_remote
+from torch6d.recordings._start._heights import on_usual_side
 from torch6d.recordings._start._starts import Starts
 from torch6d.recordings._tuning import TUNING
 
@@ -59,6 +61,7 @@ def fitted_part(device: RadioDevice, wanted: int) -> RadioDevice:
     if (count := int(links[kept].sum())) > most:
         rate = count / device.summary.links / max(float(recording.dt[kept].sum()), 1e-9)
         draws = torch.rand(len(kept), generator=torch.Generator().manual_seed(0))
+        draws = draws[round_numbers(recording.time_ns[kept])]
         kept = kept[(draws < max(wanted / count, TUNING.least_rate / rate)) | (kept == 0)]
         kept = kept[: max(int((links[kept].cumsum(0) <= most).sum()), 2)]
     return device if len(kept) == len(links) else device.at(kept)
@@ -86,20 +89,9 @@ def first_model(device: Device, level: bool, stds: dict[str, float]) -> Hyperpar
     return model.changed(stds | ({"yaw": 0.0} if is_blind and motion == "world" else {}) | device.given_stds)
 
 
-def coarse_start(device: RadioDevice, wait: float, held: Collection[str]) -> tuple[Fit, Starts]:
-    """The plainest model that the file may have, as solved; and the likelier starts."""
-    scatters, pose = device.summary.scatters, device.settings.first_pose
-    model = first_model(device, seems_level(device), {name: own.white for name, own in scatters.items()})
-    loose = {k: max(3 * getattr(model, k), least_noise(device, k)) for k in device.sensors if k not in held}
-    offsets = {name: spread for name, spread, must in evidence.possible_offsets(device, model) if must}
-    clocks = evidence.clock_models(device, model.changed(loose | offsets))
-    if pose is None:
-        starts = gather_starts(
-            device, [m for m in clocks if m.clock != "drifting" or m.drift > model.drift] or clocks
-        )
-    else:  # the turn about too few anchors comes from the start alone, so it is exact unless that misfits
-        is_exact = device.has_few_anchors and bool(device.streams)
-        starts = replace(Starts.given(pose, device.settings, wait), is_exact=is_exact)
+def _from_best_start(
+    device: RadioDevice, clocks: list[Hyperparameters], starts: Starts, held: Collection[str]
+) -> tuple[Fit, Starts]:
     model, count = clocks[0], sum(evidence.value_counts(device).values())
     if len(starts) * len(clocks) > 1:
         quick = [each.scaled(motion_levels(device, each), 3) for each in clocks]
@@ -109,6 +101,46 @@ def coarse_start(device: RadioDevice, wait: float, held: Collection[str]) -> tup
         starts = starts[scores.amax(1).argsort(descending=True, stable=True)[: TUNING.most_starts]]
     in_plane = starts.at_heights(starts.heights[:1]) if starts.heights else starts
     return coarse_fit(device, model, in_plane, held), starts
+
+
+def _may_hide_a_clock(fit: Fit) -> bool:
+    """Ranges on a clock also fit a place far from the anchors, which is the rarer; or poorly, a constant offset."""
+    assert isinstance(fit.device, RadioDevice)
+    if fit.model.clock == "offset" and not evidence.is_two_way(fit):
+        return fit.model.range > fit.device.summary.healthy_errors[0]
+    return fit.model.clock_states < 2 and bool(is_remote(fit.device, fit.start))
+
+
+def coarse_start(device: RadioDevice, wait: float, held: Collection[str]) -> tuple[Fit, Starts]:
+    """The plainest model that the file may have, as solved; and the likelier starts."""
+    scatters, pose = device.summary.scatters, device.settings.first_pose
+    model = first_model(device, seems_level(device), {name: own.white for name, own in scatters.items()})
+    loose = {k: max(3 * getattr(model, k), least_noise(device, k)) for k in device.sensors if k not in held}
+    possible = list(evidence.possible_offsets(device, model))
+    offsets = {name: spread for name, spread, must in possible if must}
+    clocks = evidence.clock_models(device, model.changed(loose | offsets))
+    if pose is not None:
+        # The turn about too few anchors comes from the start alone, so it is exact unless that misfits.
+        is_exact = device.has_few_anchors and bool(device.streams)
+        given = replace(Starts.given(pose, device.settings, wait), is_exact=is_exact)
+        return _from_best_start(device, clocks, given, held)
+    sought = [each for each in clocks if each.clock != "drifting" or each.drift > model.drift] or clocks
+    found = _from_best_start(device, clocks, gather_starts(device, sought), held)
+    if len(clocks) > 1 and device.summary.links > 3 and _may_hide_a_clock(fit := found[0]):
+        # Offsets of the links would hide one clock from another, so each is tried with them.
+        allowed = any(name == "range_bias" and wish is not False for name, _, wish in possible)
+        clocks = [
+            each.changed({"range_bias": allowed * fit.model.range})
+            for each in clocks
+            if each.clock_states > 1
+        ]
+        other = _from_best_start(
+            device, clocks, among_anchors(device, gather_starts(device, sought[1:])), held
+        )
+        own, theirs = (float(device.scores([each.model], each.start)) for each in (fit, other[0]))
+        if theirs > own - evidence.margin(device, fit.model) and not is_remote(device, other[0].start):
+            return other
+    return found
 
 
 def _modes(fit: Fit, starts: Starts) -> Starts:
@@ -129,24 +161,25 @@ class _Ranked(NamedTuple):
 
 
 def _ranked(fit: Fit, starts: Starts) -> _Ranked:
-    """Of heights that fit as well, the anchors' own is taken, or else a lower one."""
+    """Of heights that fit as well, the anchors' own is taken, or else one on their usual side."""
     device, modes = fit.device, _modes(fit, starts)
     assert isinstance(device, RadioDevice)
     if len(modes) == 1:
         return _Ranked(modes, modes.std.new_zeros(1), 1.0, 0)
     scores = device.scores([fit.model], modes)[:, 0]
-    temperature = max(2.0, (margin := evidence.margin(device, fit.model)) / 10)
+    temperature = max(2.0, evidence.margin(device, fit.model) / 10)
     if starts.heights:  # a great height lengthens the ranges, as errors that last may do
         rises = (modes.pose[:, 2] - starts.heights[0]) / TUNING.usual_rise
-        scores = scores - evidence.lasting_part(device, margin) * rises.square().log1p() / 2
+        cost = TUNING.cost_if_correlated * device.summary.ranges.size * fit.model.slow_share
+        scores = scores - cost * rises.square().log1p() / 2
     as_good = scores >= scores.max() - 3 * temperature
     best = 0 if scores[0] > scores.max() - temperature / 2 else int(scores.argmax())
     if starts.heights and best < 2 + len(starts.heights):
-        lower = as_good & (modes.pose[:, 2] < starts.heights[0])
+        usual = as_good & on_usual_side(modes.pose[:, 2], starts.heights[0], float(modes.std[0, 2]))
         if as_good[2] or not device.shows_offsets:
             best = 2
-        elif lower.any() and not lower[best]:
-            best = int(scores.where(lower, -torch.inf).argmax())
+        elif usual.any() and not usual[best]:
+            best = int(scores.where(usual, -torch.inf).argmax())
     is_near = (modes.pose[best] - modes.pose[0]).abs().max() < modes.std[0, 2] / 2
     return _Ranked(modes, scores, temperature, 0 if is_near else best)
 
@@ -163,8 +196,8 @@ def _with_best_states(fit: Fit, starts: Starts, held: Collection[str]) -> tuple[
     device, is_screened, restarts = fit.device, False, 0
     assert isinstance(device, RadioDevice)
     for left in range(TUNING.most_changes, -1, -1):
-        ranked, (fit, changes) = _ranked(fit, starts), evidence.prior_changes(fit)
-        model = fit.model
+        fit, changes = evidence.prior_changes(fit)
+        ranked, model = _ranked(fit, starts), fit.model
         biases = model.range_bias, model.angle_bias
         shared = [each for each in changes if (each.model.range_bias, each.model.angle_bias) == biases]
         shared = [each for each in shared if each.model.extras >= model.extras]

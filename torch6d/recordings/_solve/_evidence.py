@@ -54,7 +54,7 @@ def margin(device: RadioDevice, model: Hyperparameters) -> float:
     return TUNING.state_cost + sum(costs)
 
 
-def lasting_part(device: Device, least: float) -> float:
+def _lasting_part(device: Device, least: float) -> float:
     """Of a ``margin``, what is owed to errors that last."""
     assert isinstance(device, RadioDevice)
     return max(least - TUNING.state_cost - TUNING.cost_if_white * sum(value_counts(device).values()), 0)
@@ -164,10 +164,19 @@ def prior_changes(fit: Fit) -> tuple[Fit, list[Change]]:
     gains, found = (evidence - evidence[0, 0]).nan_to_num(-math.inf).tolist(), []
     for other, gain, wild in zip(models[1:], gains[0][1:], is_wild[1:], strict=True):
         name = "angle" if other.angle_bias != model.angle_bias else "range"
-        rarities = wild - is_wild[0] + (bool(other.range_bias) - bool(model.range_bias)) * model.slow_share * TUNING.great_rarity
+        rarities = (
+            wild
+            - is_wild[0]
+            + (bool(other.range_bias) - bool(model.range_bias)) * model.slow_share * TUNING.great_rarity
+        )
         found.append(at_less_noise(device, Change(other, gain, None, rarities), name))
     found += [Change(model, row[0], replace(fit.start, is_exact=False)) for row in gains[1:]]
     return replace(fit, model=model), found
+
+
+def is_two_way(fit: Fit) -> bool:
+    """A clock that runs free starts anywhere, so ranges that are about right as they stand have none."""
+    return fit.model.clock == "none" or bool(fit.first.state("clock")[0].abs() < TUNING.two_way_offset)
 
 
 def structure_changes(fit: Fit) -> list[Change]:
@@ -188,18 +197,21 @@ def structure_changes(fit: Fit) -> list[Change]:
         if new and device.summary.has_arrivals:  # what the level model took for outliers may close a gate
             others.append(other.changed({"vertical": model.forward, "tilt": model.yaw}).scaled(names, 4))
         groups.append([each.scaled(device.scaled, k) for each in others for k in factors])
+        if (
+            model.level and model.clock_states > 1 and is_two_way(fit) and clocks
+        ):  # it may have stood in for the height
+            groups.append([each.changed({"clock": clocks[0].clock}) for each in groups[-1]])
     if not (models := [each for group in groups for each in group]):
         return []
     # Where errors last, a filter at the solver's noise rejects too much, and any further state would help it.
     present = [model.scaled(["range"], k) for k in (1, 2)]
     own, *scores = device.scores([*present, *models], fit.start)[0].split([2, *map(len, groups)])
 
-    # A clock that runs free starts anywhere, so ranges that are about right as they stand are two-way.
-    is_two_way = model.clock == "none" or fit.first.state("clock")[0].abs() < TUNING.clock_offset
-
     def rarities(each: Hyperparameters) -> float:
         """Where the anchors lie near one plane, a height that is free acts much as a clock that wanders."""
-        by_clock = (each.clock_states > 1) * (TUNING.great_rarity if is_two_way else 1)
+        by_clock = (each.clock_states > 1) * (
+            TUNING.great_rarity if is_two_way(fit) else -1 / TUNING.rare_cost
+        )
         return by_clock + bool(fit.start.heights and not each.level and not device.streams)
 
     return [
@@ -215,7 +227,7 @@ def worthwhile(fit: Fit, changes: list[Change], least: float) -> Change | None:
     model = fit.model
 
     def worth(change: Change) -> float:
-        return plain_worth(change) - change.rarities * TUNING.rare_cost * lasting_part(fit.device, least)
+        return plain_worth(change) - change.rarities * TUNING.rare_cost * _lasting_part(fit.device, least)
 
     def plain_worth(change: Change) -> float:
         other, added = change.model, change.model.extras - model.extras

@@ -7,6 +7,7 @@ from typing import Any
 import torch
 
 from torch6d._record import concatenated
+from torch6d._stamps import usual_step
 from torch6d.filters import Belief, Track
 from torch6d.filters._belief import pose_of, state_means
 from torch6d.io import Recording
@@ -48,8 +49,8 @@ def _has_gaps(device: RadioDevice, direct: Track) -> bool:
     """Whether paths were heard for long with none direct; or the direct filter could take reflections unnoticed."""
     dt, found = device.recording.dt, _finds_direct(direct.diagnostics)
     is_blind = ~found & direct.diagnostics.rejected.any(-1)
-    blind = dt.minimum(dt[1:].median() if len(dt) > 1 else dt) * is_blind
-    may_hide = device.has_candidates and dt.median() >= TUNING.long_step and _has_one_anchor(device)
+    blind = dt.clamp(max=(usual := usual_step(dt[1:]))) * is_blind
+    may_hide = device.has_candidates and usual >= TUNING.long_step and _has_one_anchor(device)
     return bool(may_hide or found.cumsum(0).bincount(blind).max() >= TUNING.long_gap)
 
 

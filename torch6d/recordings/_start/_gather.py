@@ -18,6 +18,7 @@ from torch6d.radio import ChannelMeasurement
 from torch6d.recordings._input._columns import heard_anchors, is_heard
 from torch6d.recordings._model._device import RadioDevice
 from torch6d.recordings._model._hyperparameters import Hyperparameters
+from torch6d.recordings._start._heights import usual_height
 from torch6d.recordings._start._multi_start import first_positions
 from torch6d.recordings._start._starts import Starts, widening
 from torch6d.recordings._tuning import TUNING
@@ -93,8 +94,11 @@ def _with_heights(device: RadioDevice, starts: Starts) -> Starts:
     if summary.ranges.size and anchors[:, 2].std(correction=0) > TUNING.flat * reach:
         return starts
     reach = max(reach, TUNING.least_reach) if summary.links == 1 else reach
-    starts.std[:, 2] = abs(TUNING.rises[1]) * reach
-    return replace(starts, heights=tuple(float(anchors[:, 2].mean()) + rise * reach for rise in TUNING.rises))
+    starts.std[:, 2], plane = abs(TUNING.rises[1]) * reach, float(anchors[:, 2].mean())
+    if not device.shows_offsets and summary.ranges.size:  # no range is shorter than the drop
+        nearest = float(device.recording.values[:, :, 0, 0].flatten().nanquantile(0.02))
+        plane = max(usual_height(plane), plane - 0.9 * max(nearest, 0))
+    return replace(starts, heights=tuple(plane + rise * reach for rise in TUNING.rises))
 
 
 def gather_starts(device: RadioDevice, clocks: Sequence[Hyperparameters]) -> Starts:
@@ -116,3 +120,21 @@ def gather_starts(device: RadioDevice, clocks: Sequence[Hyperparameters]) -> Sta
             found.append(Starts(pose, torch.cat([std, turn_std], -1)))
     starts = replace(reduce(Starts.__add__, found), tilt_is_known=up is not None)
     return starts if summary.has_elevations or settings.height is not None else _with_heights(device, starts)
+
+
+def _centre_and_span(device: RadioDevice) -> tuple[Tensor, float]:
+    anchors = strip(device.recording.anchors.pose)[heard_anchors(device.recording), :3]
+    return anchors.mean(0), float((anchors - anchors.mean(0)).norm(dim=-1).max())
+
+
+def is_remote(device: RadioDevice, starts: Starts) -> Tensor:
+    """``[n]``: whether each lies far outside the anchors."""
+    centre, span = _centre_and_span(device)
+    return (starts.pose[:, :3] - centre).norm(dim=-1) > TUNING.remote * span
+
+
+def among_anchors(device: RadioDevice, starts: Starts) -> Starts:
+    """With those that are remote moved to the anchors' middle, and all as uncertain as the anchors are apart."""
+    (centre, span), pose, std = _centre_and_span(device), starts.pose.clone(), starts.std.clone()
+    pose[is_remote(device, starts), :3], std[:, :2] = centre, std[:, :2].clamp(span / 4, span / 2)
+    return replace(starts, pose=pose, std=std)

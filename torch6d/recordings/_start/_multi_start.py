@@ -88,7 +88,7 @@ def first_positions(device: RadioDevice, clocks: Sequence[Hyperparameters]) -> P
             track = tracker(prior, measured, dt=intervals).to("cpu")
         position = track.position[..., -1, :].nan_to_num(0.0, 0.0, 0.0)
 
-    links, epochs = int(is_heard(window).sum()), len(window.time_ns)
+    links, epochs = int(is_heard(window).sum()), first.steps.instants
     costs = [
         (m.clock == "free") * epochs * math.log(TUNING.free_clock_span) + (m != models[0]) * links / 2
         for m in models

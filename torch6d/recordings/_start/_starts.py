@@ -35,7 +35,9 @@ class Starts:
     pose: Tensor  # [n, 7]
     std: Tensor  # [n, 6], along and about the world's axes
     tilt_is_known: bool = False
-    heights: tuple[float, ...] = ()  # to try, where the anchors lie near one plane; the first is that plane's
+    heights: tuple[
+        float, ...
+    ] = ()  # to try, where the anchors lie near one plane; first that, or the usual one
     is_exact: bool = False  # whether the track keeps to it, and only the covariances take its spread
 
     @classmethod
