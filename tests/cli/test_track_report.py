@@ -115,7 +115,7 @@ def test_each_noise_level_has_a_row(motion, is_level, values):
     model = Hyperparameters(
         motion, clock="drifting", forward=1, sideways=2, vertical=3, tilt=4, yaw=5, angle=math.radians(6)
     )
-    rows = _noise_table(model.by_name({"angle": "angle_std"}, [motion]), is_level).rows
+    rows = _noise_table(model.by_name({"angle": "angle_std"}, [motion], {}), is_level).rows
     assert [value for _, value, _ in rows] == [*values.split(), "6", "0.01", "0.01"]
     assert [unit for *_, unit in rows[-3:]] == ["°", "m/√s", "m/s/√s"]
     assert len({label for label, *_ in rows}) == len(rows)

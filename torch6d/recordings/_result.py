@@ -9,12 +9,24 @@ from torch6d.filters import Diagnostics, Track
 from torch6d.recordings._verdict import Verdict
 
 
+class RangeErrors(NamedTuple):
+    """Each range ``[n]`` less the filter's, after all offsets; and what the fitted density depends on (m)."""
+
+    error: Tensor
+    link: Tensor  # its place among the names
+    std: Tensor
+    distance: Tensor
+    names: tuple[str, ...]
+    blockage: Tensor  # [4], as ``log_densities`` takes them
+
+
 class Residuals(NamedTuple):
     """Measured less expected ``[T, link]``, after the clock and the scale but with the link's own bias."""
 
     values: Tensor  # [T, link, 5]: range (m) and four angles (rad, as arcs); NaN where not measured
     used: Tensor
     anchor: Tensor
+    ranges: RangeErrors | None = None
 
 
 @dataclass

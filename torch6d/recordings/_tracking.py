@@ -12,6 +12,7 @@ from torch6d.filters._chains import of_first_layer
 from torch6d.io import Recording, Trajectory
 from torch6d.recordings._diagnostics._findings import solver_findings
 from torch6d.recordings._diagnostics._judge import judge_paths, judge_poses
+from torch6d.recordings._diagnostics._offsets import range_errors
 from torch6d.recordings._input._job import Streams
 from torch6d.recordings._input._summary import summarise
 from torch6d.recordings._model._device import Device, PoseDevice, RadioDevice
@@ -127,7 +128,8 @@ def track_prepared(prepared: Prepared, explains: bool = True) -> DeviceTrack:
     states = {name: value[device.steps.is_epoch].cpu() for name, value in states.items()}
     choice = result.filtered.diagnostics.choice
     values = residuals_of(recording, pose_of(result.filtered), choice, states)
-    residuals = Residuals(values, choice >= 0, recording.anchor)
+    ranges = range_errors(device, model if reflected else chosen.fitted, result.filtered, states, values)
+    residuals = Residuals(values, choice >= 0, recording.anchor, ranges)
     if reflected:
         result.reflectors, anchor = reflectors_of(recording, result.track), reflected.anchor.cpu()
         result.filtered = turned_back(result.filtered, anchor)

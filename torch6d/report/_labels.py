@@ -1,6 +1,6 @@
 """Names beside the points of a map, placed so that they cover neither one another nor any point."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -20,11 +20,15 @@ class Label(NamedTuple):
     needs_line: bool  # whether it could be taken for another point's
 
 
-def _shown(name: str, can_draw: Callable[[str], bool]) -> str:
+def printable(name: str, any_script: bool = False) -> str:
     """With escapes for what cannot be drawn. A long name keeps both ends, since either may tell it apart."""
+    glyphs = get_font(findfont(FontProperties())).get_charmap()
     if len(name) > _LONGEST:
         name = f"{name[: _LONGEST // 2]}…{name[1 - _LONGEST // 2 :]}"
-    return "".join(sign if can_draw(sign) else ascii(sign)[1:-1] for sign in name)
+    return "".join(
+        sign if sign.isprintable() and (any_script or ord(sign) in glyphs) else ascii(sign)[1:-1]
+        for sign in name
+    )
 
 
 def _passes(ends: np.ndarray, points: np.ndarray, size: float) -> np.ndarray:
@@ -52,7 +56,7 @@ def place_labels(
     gaps = size * np.array(_GAPS)[:, None, None] * directions
     centres, halves, labels = points, np.full(points.shape, _MARKER * size), []
     for index, (name, point) in enumerate(zip(names, points, strict=True)):
-        text = _shown(name, lambda sign: sign.isprintable() and (any_script or ord(sign) in glyphs))
+        text = printable(name, any_script)
         measured = "".join(sign if ord(sign) in glyphs else "W" for sign in text)
         width = text_to_path.get_text_width_height_descent(measured, font, ismath=False)[0]
         half = np.array([width / 2 + 0.25 * size, 0.7 * size])

@@ -15,6 +15,7 @@ from torch6d.lie._boundary import strip
 from torch6d.recordings import DeviceTrack
 from torch6d.recordings._result import Residuals, fit_of, link_states, residuals_in
 from torch6d.report import _charts as charts
+from torch6d.report._densities import MOST_LINKS, density_figure
 from torch6d.report._drawing import STYLES, legend_below, log_scale, panels, route_figure
 from torch6d.report._report import Chart, Plot, Report, Table, number
 
@@ -284,5 +285,13 @@ def track_report(
         Plot("health", "Fit", _health_figure(time, result.filtered), health),
         Plot("route", "Route in space", route, "The estimate, with the device's axes."),
     ]
+    if residuals and residuals.ranges:
+        caption = (
+            "Each link's range residuals, after all offsets, against the density that was fitted to all links. A "
+            "link that departs from it is blocked more or less than the rest, or its anchor is misplaced."
+        )
+        if len(residuals.ranges.names) > MOST_LINKS:
+            caption += f" These are the {MOST_LINKS} that were heard most."
+        plots.insert(2, Plot("densities", "Range errors", density_figure(residuals.ranges), caption))
     shown = _charts(time, result, tracks, anchors, match)
     return Report("Track", facts, metrics, result.notes, tables, plots, result.verdict, shown, long_tables)

@@ -13,8 +13,7 @@ from torch6d.recordings._diagnostics import _spread as spread
 from torch6d.recordings._diagnostics._findings import Observed, findings_of, fits_poorly, noise_findings
 from torch6d.recordings._diagnostics._misplaced import misplaced_anchor
 from torch6d.recordings._diagnostics._mistakes import extras_of, misreading
-from torch6d.recordings._diagnostics._offsets import by_link, hidden_offsets, offset_spread
-from torch6d.recordings._input._columns import ends_of, expected_values
+from torch6d.recordings._diagnostics._offsets import hidden_offsets, offset_spread
 from torch6d.recordings._model._device import PoseDevice, RadioDevice
 from torch6d.recordings._model._hyperparameters import Hyperparameters
 from torch6d.recordings._model._residuals import Correlated, correlated_errors, correlated_part, link_offsets
@@ -83,13 +82,8 @@ def judge_paths(
     # The hypotheses on reflections hold every start, though at one height.
     modes = spread.alternative_modes(chosen, recording.time_ns, bool(reflected) and not chosen.modes.heights)
     _widen(result, modes.spread + spread.unmeasured_axes(device, model, track))
-    offsets = (left + link_offsets(recording, states))[..., 0]
     if not reflected:
-        stretch = (
-            states.get("range_scale", 0)
-            * expected_values(pose_of(track)[:, None], *ends_of(recording))[..., 0]
-        )
-        size = offset_spread(model, by_link(device, offsets + stretch))
+        size = offset_spread(device, model, track, states, left)
         _widen(result, hidden_offsets(chosen.fit, size, recording.time_ns))
     seen = Observed(device, model, result.filtered, states, residuals, left, correlated, modes, redundancy)
     findings = findings_of(seen)

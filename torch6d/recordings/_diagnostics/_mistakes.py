@@ -185,7 +185,7 @@ def extras_of(chosen: Chosen) -> int:
     places = strip(recording.anchors.pose)[recording.anchor[: TUNING.fewest].flatten(), :3]
     lines = places - chosen.fit.start.pose[0, :3]
     is_steep = (lines[:, 2].abs() > lines[:, :2].norm(dim=-1)).double().mean() > 0.5
-    return chosen.model.extras + bool(is_steep and not chosen.device.summary.angles.size)
+    return chosen.fitted.extras + bool(is_steep and not chosen.device.summary.angles.size)
 
 
 def is_white(chosen: Chosen) -> bool:

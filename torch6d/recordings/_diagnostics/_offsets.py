@@ -1,42 +1,67 @@
-"""The links' constant range offsets: those that the file shows, and what the others may do to the track.
+"""What is left of each link's ranges, and what offsets that the file hides may do to the track.
 
 Offsets that fit a shifted position leave no trace until the device moves, and no averaging removes them.
 """
 
 import math
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from torch6d._linalg import sandwich
-from torch6d.recordings._input._columns import link_numbers
+from torch6d.filters import Track
+from torch6d.filters._belief import pose_of
+from torch6d.recordings._input._columns import ends_of, expected_values, link_name, link_numbers
+from torch6d.recordings._input._summary import series
 from torch6d.recordings._model._device import RadioDevice
 from torch6d.recordings._model._hyperparameters import Hyperparameters
+from torch6d.recordings._model._residuals import link_offsets
+from torch6d.recordings._result import RangeErrors
 from torch6d.recordings._solve._constants import Constants
 from torch6d.recordings._solve._fit import Fit
 from torch6d.recordings._tuning import TUNING
 
 
-def by_link(device: RadioDevice, values: Tensor) -> dict[int, float]:
-    """The median of each link's finite values ``[T, link]``."""
-    numbers = torch.from_numpy(link_numbers(device.recording))
-    kept = values.isfinite() & (numbers >= 0)
-    numbers, order = numbers[kept].sort()
-    links, counts = numbers.unique_consecutive(return_counts=True)
-    parts = values[kept][order].split(counts.tolist())
-    return {link: float(part.median()) for link, part in zip(links.tolist(), parts, strict=True)}
+def _distances(device: RadioDevice, track: Track) -> Tensor:
+    return expected_values(pose_of(track)[:, None], *ends_of(device.recording))[..., 0]
 
 
-def offset_spread(model: Hyperparameters, excess: dict[int, float]) -> float:
+def range_errors(
+    device: RadioDevice, model: Hyperparameters, track: Track, states: dict[str, Tensor], residuals: Tensor
+) -> RangeErrors | None:
+    """From the filter's ``states`` and ``residuals``. Among candidates, of the paths that it used."""
+    errors = (residuals - link_offsets(device.recording, states))[..., 0]
+    if not (
+        kept := errors.isfinite() & ((track.diagnostics.choice >= 0) | (not device.has_candidates))
+    ).any():
+        return None
+    heard, link = torch.from_numpy(link_numbers(device.recording))[kept].unique(return_inverse=True)
+    std = device.paths(model).information[..., 0, 0, 0].cpu().expand_as(errors)[kept].rsqrt()
+    std = std * (model.range if "range" in device.scaled else 1)
+    names = tuple(link_name(device.recording, each) for each in heard.tolist())
+    blockage = errors.new_tensor([own.hazard(0), *own[1:]] if (own := model.blocking) else [0] * 4)
+    return RangeErrors(errors[kept], link, std, _distances(device, track)[kept], names, blockage)
+
+
+def offset_spread(
+    device: RadioDevice, model: Hyperparameters, track: Track, states: dict[str, Tensor], left: Tensor
+) -> float:
     """Of all the links' offsets (m). The hidden ones are as large as those that show, or about as the noise.
 
-    ``excess`` is by how much each link reads longer than the track's distances, whatever the model makes of that.
+    What shows is by how much each link reads long, whatever the model makes of that. ``left`` are the residuals of
+    the direct paths, after all offsets.
     """
-    shown = torch.tensor(list(excess.values()) or [0.0])
+    excess = (left + link_offsets(device.recording, states))[..., 0]
+    excess = excess + states.get("range_scale", 0) * _distances(device, track)
+    _, link, values = series(link_numbers(device.recording), excess.numpy())
+    shown = np.array(
+        [np.median(own) for own in np.split(values, np.flatnonzero(np.diff(link)) + 1) if len(own)] or [0]
+    )
     shown = shown - shown.mean() * (model.clock != "none")
     freedom = max(len(shown) - (3 - model.level) - (model.clock != "none"), 0)
     usual, weight = TUNING.usual_offset
-    return math.sqrt((weight * (usual * model.range) ** 2 + float(shown.square().sum())) / (weight + freedom))
+    return math.sqrt((weight * (usual * model.range) ** 2 + shown @ shown) / (weight + freedom))
 
 
 def hidden_offsets(fit: Fit, spread: float, time_ns: Tensor) -> Tensor:

@@ -65,7 +65,7 @@ def with_best_density(fit: Fit, starts: Starts, held: Collection[str]) -> tuple[
         cost = -float("inf") if wish else 2 * TUNING.state_cost + TUNING.blockage_cost * ranges.total
         own += symmetric - symmetric_likelihood(ranges, False)
     start, best = divmod(int(scores.argmax()), len(models))
-    if scores.max() < own + cost / (1 if model.blocking else 2):
+    if scores.max() < own + cost:
         return fit, starts
     other = fit_model(device, models[best], modes[start], held=held)
     return (other, others) if device.scores([other.model], other.start) > own + cost else (fit, starts)

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torch6d._stamps import round_numbers
 from torch6d.lie import _so3 as so3
-from torch6d.recordings._input._columns import is_heard
+from torch6d.recordings._input._columns import heard_anchors, is_heard
 from torch6d.recordings._model._device import Device, RadioDevice
 from torch6d.recordings._model._hyperparameters import Hyperparameters
 from torch6d.recordings._solve import _evidence as evidence
@@ -32,7 +32,8 @@ from torch6d.recordings._tuning import TUNING
 
 class Chosen(NamedTuple):
     fit: Fit  # of the part that the model is fitted to
-    score: float  # the log-likelihood of that part, before any noise is widened
+    fitted: Hyperparameters  # before any noise is widened for errors that last
+    score: float  # that part's log-likelihood under those
     margin: float  # the difference in it that counts as evidence
     modes: Starts  # alternatives to the fit's start
     weights: Tensor  # their likelihoods, tempered, as shares of its own
@@ -103,12 +104,13 @@ def _from_best_start(
     return coarse_fit(device, model, in_plane, held), starts
 
 
-def _may_hide_a_clock(fit: Fit) -> bool:
-    """Ranges on a clock also fit a place far from the anchors, which is the rarer; or poorly, a constant offset."""
-    assert isinstance(fit.device, RadioDevice)
-    if fit.model.clock == "offset" and not evidence.is_two_way(fit):
-        return fit.model.range > fit.device.summary.healthy_errors[0]
-    return fit.model.clock_states < 2 and bool(is_remote(fit.device, fit.start))
+def _may_hide_a_clock(device: RadioDevice, fit: Fit) -> bool:
+    """Bare ranges on a clock that wanders also fit a place far from the anchors, or a constant offset, if poorly."""
+    summary = device.summary
+    if summary.angles.size or len(heard_anchors(device.recording)) <= 3 or fit.model.clock_states > 1:
+        return False
+    is_poor = fit.model.range > max(TUNING.healthy_range, 1.5 * summary.ranges.white)
+    return is_poor and bool(is_remote(device, fit.start) or not evidence.is_two_way(fit))
 
 
 def coarse_start(device: RadioDevice, wait: float, held: Collection[str]) -> tuple[Fit, Starts]:
@@ -126,7 +128,7 @@ def coarse_start(device: RadioDevice, wait: float, held: Collection[str]) -> tup
         return _from_best_start(device, clocks, given, held)
     sought = [each for each in clocks if each.clock != "drifting" or each.drift > model.drift] or clocks
     found = _from_best_start(device, clocks, gather_starts(device, sought), held)
-    if len(clocks) > 1 and device.summary.links > 3 and _may_hide_a_clock(fit := found[0]):
+    if len(clocks) > 1 and _may_hide_a_clock(device, fit := found[0]):
         # Offsets of the links would hide one clock from another, so each is tried with them.
         allowed = any(name == "range_bias" and wish is not False for name, _, wish in possible)
         clocks = [
@@ -292,7 +294,7 @@ def choose_model(whole: RadioDevice, wait: float = 0.0) -> Chosen:
     if known := _at_known_height(fit, settings.site.height if settings.site else None):
         starts, modes, weights = known, known, weights[:1]
     margin, kept = evidence.margin(device, fit.model), _tempered(device, fit.model) | given
-    score = float(device.scores([fit.model], fit.start))
+    fitted, score = fit.model, float(device.scores([fit.model], fit.start))
     fit = fit_model(
         device, fit.model.changed(kept), known or fit.start, None if known else fit, kept, fine=True
     )
@@ -301,4 +303,4 @@ def choose_model(whole: RadioDevice, wait: float = 0.0) -> Chosen:
         weights = (
             -(modes.pose[:, 2] - starts.heights[0]).abs() / modes.std[0, 2].clamp(min=TUNING.usual_rise)
         ).exp()
-    return Chosen(fit, score, margin, modes, weights)
+    return Chosen(fit, fitted, score, margin, modes, weights)
