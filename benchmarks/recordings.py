@@ -17,7 +17,19 @@ from torch6d import Belief
 from torch6d._evaluation import WorldErrors, match_truth
 from torch6d.io import read_trajectory
 
-NAMES = "walk-imu", "mower", "labyrinth", "outdoor-1", "outdoor-2", "uwb", "vehicle-1", "vehicle-2"
+NAMES = (
+    "walk-imu",
+    "mower",
+    "labyrinth",
+    "outdoor-1",
+    "outdoor-2",
+    "uwb",
+    "wifi-walk",
+    "car-park",
+    "still",
+    "vehicle-1",
+    "vehicle-2",
+)
 _FILES = {"anchors": "anchors.csv", "panels": "panels.csv", "imu": "imu.csv", "odometry": "odometry.tum"}
 
 

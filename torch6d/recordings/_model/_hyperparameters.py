@@ -156,6 +156,7 @@ class Hyperparameters:
         if ranges:
             choices["clock"] = _CLOCKS[self.clock], settings.clock_bias
             choices["range scale"] = "estimated" if self.range_scale else "none", settings.range_scale
+        if ranges and (self.blocking or settings.blockage is not None):
             choices["blocked paths"] = "estimated" if self.blocking else "none", settings.blockage
         if not is_poses:
             kinds = " and ".join(compress(("ranges", "angles"), (self.range_bias, self.angle_bias)))
