@@ -146,9 +146,10 @@ class Tuning:
     )
     dense_excess: float = 0.2  # and from this share of the distance (data)
     blockage_cost: float = 0.08  # evidence for each range; with less, a gate does as well (data)
-    direct_factors: tuple[float, ...] = (1, 0.5, 0.25)  # on the noise that a symmetric track leaves (data)
+    direct_factors: tuple[float, ...] = (1, 0.4, 0.15)  # on the noise that a symmetric track leaves (data)
     calm_factors: tuple[float, ...] = (1, 0.3)  # and on its process noise (data)
     usual_clock_offset: float = 3.0  # that two-way ranges share, ÷ their noise (prior)
+    wary_factors: tuple[float, ...] = (1, 2, 4)  # on the hazard, for a filter that strays from the solved track (data)
     least_excess: float = 4.0  # ÷ the noise; a smaller one is noise and an offset (statistics)
 
     # Reflections

@@ -7,10 +7,13 @@ residuals lean to the long side, filters set out again, also with less noise and
 from collections.abc import Collection
 from dataclasses import replace
 
+import torch
+from torch import Tensor
+
 from torch6d.recordings._model._device import RadioDevice
 from torch6d.recordings._model._hyperparameters import Blocking, Hyperparameters
 from torch6d.recordings._solve._density import Density, fit_density, symmetric_likelihood
-from torch6d.recordings._solve._evidence import clock_models, is_two_way
+from torch6d.recordings._solve._evidence import clock_models, is_two_way, margin, offset_of
 from torch6d.recordings._solve._fit import Fit, fit_model, motion_levels
 from torch6d.recordings._start._gather import gather_starts
 from torch6d.recordings._start._starts import Starts
@@ -29,10 +32,10 @@ def _trials(fit: Fit, found: Density, reach: float, held: Collection[str]) -> li
     device, model, noise = fit.device, fit.model, {"range"} - set(held)
     assert isinstance(device, RadioDevice)
     model = model.scaled(noise, found.factor)
-    if model.clock == "none":
-        model = model.changed({"clock_offset": TUNING.usual_clock_offset * model.range})
+    if is_two_way(fit):  # a clock that wanders was then chosen for the blocked paths, or will be chosen again
+        model = model.changed({"clock_offset": max(TUNING.usual_clock_offset * model.range, abs(offset_of(fit)))})
     clocks = [each for each in clock_models(device, model) if each.clock_states < 2]
-    clocks = clocks if model.clock_states < 2 and is_two_way(fit) else []
+    clocks += [model] * (model.clock_states > 1 and not is_two_way(fit))
     dense = Blocking(0.01, TUNING.dense_hazard / reach, model.range / 10, TUNING.dense_excess)
     return [
         each.changed({"blocking": blocking}).scaled(noise, factor).scaled(motion_levels(device, model), calm)
@@ -52,15 +55,24 @@ def with_best_density(fit: Fit, starts: Starts, held: Collection[str]) -> tuple[
     wish, shifts = device.settings.blockage, device.settings.clock_bias is not False
     found, symmetric = fit_density(ranges, model.blocking, shifts), symmetric_likelihood(ranges, shifts)
     cost = 2 * TUNING.state_cost + TUNING.cost_if_white * ranges.total
-    if not wish and found.likelihood < symmetric + cost:
+    # A track that misses by far more than the ranges scatter may have taken up all their skew.
+    is_poor = not model.blocking and model.range > max(TUNING.healthy_range, 1.5 * device.summary.ranges.white)
+    if not (wish or is_poor) and found.likelihood < symmetric + cost:
         plain = model.blocking and fit_model(device, model.changed({"blocking": None}), fit.start, fit, held)
         return plain or fit, starts
     models, others, modes = _trials(fit, found, ranges.reach, held), starts, fit.start
     if device.settings.initial_pose is None and not device.streams:
-        seeking = models[0].changed({"blocking": models[-1].blocking})
-        others = replace(gather_starts(device, [seeking]), heights=starts.heights)
-        modes += (others.at_heights([fit.start.height]) if starts.heights else others)[: TUNING.most_starts]
-    scores, own = device.scores(models, modes), float(device.scores([model], fit.start))
+        seeking = [models[0].changed({"blocking": models[-1].blocking, "range": models[k].range}) for k in (0, -1)]
+        wide, narrow = (gather_starts(device, [each])[: TUNING.most_starts] for each in seeking)
+        others = replace(narrow + wide, heights=starts.heights)
+        modes += others.at_heights([fit.start.height]) if starts.heights else others
+
+    def scored(models: list[Hyperparameters], modes: Starts) -> Tensor:
+        """A clock that wanders takes up long ranges too, and pays for that."""
+        return device.scores(models, modes) - least * torch.tensor([2 * (m.clock_states > 1) for m in models])
+
+    least = margin(device, model)
+    scores, own = scored(models, modes), float(scored([model], fit.start))
     if not model.blocking:
         cost = -float("inf") if wish else 2 * TUNING.state_cost + TUNING.blockage_cost * ranges.total
         own += symmetric - symmetric_likelihood(ranges, False)
@@ -68,4 +80,4 @@ def with_best_density(fit: Fit, starts: Starts, held: Collection[str]) -> tuple[
     if scores.max() < own + cost:
         return fit, starts
     other = fit_model(device, models[best], modes[start], held=held)
-    return (other, others) if device.scores([other.model], other.start) > own + cost else (fit, starts)
+    return (other, others) if scored([other.model], other.start) > own + cost else (fit, starts)

@@ -174,9 +174,14 @@ def prior_changes(fit: Fit) -> tuple[Fit, list[Change]]:
     return replace(fit, model=model), found
 
 
+def offset_of(fit: Fit) -> float:
+    """That all ranges share at the start (m)."""
+    return 0.0 if fit.model.clock == "none" else float(fit.first.state("clock")[0])
+
+
 def is_two_way(fit: Fit) -> bool:
     """A clock that runs free starts anywhere, so ranges that are about right as they stand have none."""
-    return fit.model.clock == "none" or bool(fit.first.state("clock")[0].abs() < TUNING.two_way_offset)
+    return abs(offset_of(fit)) < TUNING.two_way_offset
 
 
 def structure_changes(fit: Fit) -> list[Change]:

@@ -16,7 +16,7 @@ from torch6d.filters._chains import of_first_layer
 from torch6d.filters._layers import augmented
 from torch6d.filters._solver import Level, Point, Posterior, Problem, Trajectory, Unknown, fit_noise
 from torch6d.recordings._model._device import Device, RadioDevice
-from torch6d.recordings._model._hyperparameters import USUAL, Hyperparameters
+from torch6d.recordings._model._hyperparameters import USUAL, Blocking, Hyperparameters
 from torch6d.recordings._solve._density import HeldOut, fit_density
 from torch6d.recordings._solve._running import run
 from torch6d.recordings._start._starts import Starts
@@ -242,11 +242,30 @@ def coarse_fit(device: Device, model: Hyperparameters, starts: Starts, held: Col
     return fit_model(device, models[best], starts[start], held=held)
 
 
+def _following_blocked(fit: Fit, blocking: Blocking) -> Fit:
+    """Without the ranges to come, a filter may take a blocked stretch for a turn. It is kept near the solved track."""
+    device = fit.device
+    models = [
+        fit.model.changed({"blocking": blocking._replace(rate=k * blocking.rate)})
+        .scaled({"range"} - set(device.given_stds), k**-0.5)
+        .scaled(motion_levels(device, fit.model), calm)
+        for k in TUNING.wary_factors
+        for calm in (1, 0.4, 2)
+    ]
+    with unchecked():
+        prior = fit.known(augmented(device.tracker(fit.model).predict, fit.start.priors(fit.model, device.settings)[0]))
+        found = device.tracker(models)(prior, *device.inputs(fit.model), dt=device.steps.dt)
+    apart = (found.position - fit.trajectory.pose[0, 1:, :3]).square().sum(-1).mean(-1).nan_to_num(math.inf)
+    return replace(fit, model=models[int(apart.argmin())]) if apart.min() < apart[0] / 3 else fit
+
+
 def as_filters_need(fit: Fit) -> Fit:
     """The solver can do with a process noise at which a filter misses sharp turns, or takes reflections in a gap."""
     device, names = fit.device, motion_levels(fit.device, fit.model)
     if device.streams:
         return fit
+    if fit.model.blocking:
+        return _following_blocked(fit, fit.model.blocking)
     held = [*names, *device.sensors]
     if device.has_candidates:
         scores = device.scores(models := [fit.model, *_motion_grid(device, fit.model)], fit.start)[0]
