@@ -149,7 +149,14 @@ class Tuning:
     direct_factors: tuple[float, ...] = (1, 0.4, 0.15)  # on the noise that a symmetric track leaves (data)
     calm_factors: tuple[float, ...] = (1, 0.3)  # and on its process noise (data)
     usual_clock_offset: float = 3.0  # that two-way ranges share, ÷ their noise (prior)
-    wary_factors: tuple[float, ...] = (1, 2, 4)  # on the hazard, for a filter that strays from the solved track (data)
+    wary_factors: tuple[float, ...] = (
+        1,
+        2,
+        4,
+    )  # on the hazard, for a filter that strays from the solved track (data)
+    wide_cost: float = (
+        0.5  # evidence for each range and each factor e by which two-way noise is unusual (data)
+    )
     least_excess: float = 4.0  # ÷ the noise; a smaller one is noise and an offset (statistics)
 
     # Reflections
@@ -181,8 +188,8 @@ class Tuning:
     least_redundancy: float = 0.25  # share of the errors that residuals are taken to show (data)
     # of all ranges: times a link's, and at most so many m more (data)
     shared_error: tuple[float, float] = (5.0, 0.1)
-    # a link's offset ÷ its noise, and how many links that guess is worth (prior)
-    usual_offset: tuple[float, float] = (0.7, 1.0)
+    # a link's offset ÷ its noise; and the least (m), among several links of a site that is not calibrated (prior)
+    usual_offset: tuple[float, float] = (0.7, 0.15)
     direct_weight: float = 0.4  # from which a range counts as direct (statistics)
     least_weight: float = 0.05  # of an alternative mode that counts (prior)
     # shares used, below which a track is doubtful, and bad (data)

@@ -47,7 +47,7 @@ def range_errors(
 def offset_spread(
     device: RadioDevice, model: Hyperparameters, track: Track, states: dict[str, Tensor], left: Tensor
 ) -> float:
-    """Of all the links' offsets (m). The hidden ones are as large as those that show, or about as the noise.
+    """Of all the links' offsets (m). The hidden ones are as large as those that show, or as is usual.
 
     What shows is by how much each link reads long, whatever the model makes of that. ``left`` are the residuals of
     the direct paths, after all offsets.
@@ -60,8 +60,9 @@ def offset_spread(
     )
     shown = shown - shown.mean() * (model.clock != "none")
     freedom = max(len(shown) - (3 - model.level) - (model.clock != "none"), 0)
-    usual, weight = TUNING.usual_offset
-    return math.sqrt((weight * (usual * model.range) ** 2 + shown @ shown) / (weight + freedom))
+    share, least = TUNING.usual_offset
+    usual = max(share * model.range, least * (len(shown) > 1 and not device.settings.site))
+    return math.sqrt((usual**2 + shown @ shown) / (1 + freedom))  # the usual counts as one more link
 
 
 def hidden_offsets(fit: Fit, spread: float, time_ns: Tensor) -> Tensor:
@@ -70,15 +71,12 @@ def hidden_offsets(fit: Fit, spread: float, time_ns: Tensor) -> Tensor:
     assert isinstance(device, RadioDevice)
     if not device.summary.ranges.size or device.links > TUNING.most_states:
         return torch.zeros(len(time_ns), 6, 6, dtype=torch.float64)
-    # Offsets that are solved for are misled by errors that last. Others are in the draws of those errors.
-    full = model.changed(
-        {"range_bias": max(spread, model.range_bias)} | ({} if model.range_bias else {"slow_range": 0})
-    )
+    full = model.changed({"range_bias": max(spread, model.range_bias), "slow_range": 0.0})
     prior = fit.start.priors(model, device.settings, loose=True)[0]
     constants = Constants.of(fit, full, prior)
-    own, wide = constants.moments(constants.priors([model, full], prior)[1])[1]
-    added = sandwich(
-        constants.responses[device.steps.is_epoch, 1:].mT,
-        wide * (1 + (full.slow_range / model.range) ** 2) - own,
-    ).cpu()
+    # Offsets that are solved for are misled by errors that last. Others are in the draws of those errors.
+    repeats = 1 + bool(model.range_bias) * (model.slow_range / model.range) ** 2
+    worth = constants.information / constants.information.new_tensor([1, repeats])[:, None, None]
+    own, wide = constants._replace(information=worth).moments(constants.priors([model, full], prior)[1])[1]
+    added = sandwich(constants.responses[device.steps.is_epoch, 1:].mT, wide - own).cpu()
     return added[torch.searchsorted(device.time_ns, time_ns).clamp(max=len(added) - 1)]

@@ -4,6 +4,7 @@ A track that took long ranges for direct ones hides most of them, and no descent
 residuals lean to the long side, filters set out again, also with less noise and more blockage than those show.
 """
 
+import math
 from collections.abc import Collection
 from dataclasses import replace
 
@@ -33,7 +34,9 @@ def _trials(fit: Fit, found: Density, reach: float, held: Collection[str]) -> li
     assert isinstance(device, RadioDevice)
     model = model.scaled(noise, found.factor)
     if is_two_way(fit):  # a clock that wanders was then chosen for the blocked paths, or will be chosen again
-        model = model.changed({"clock_offset": max(TUNING.usual_clock_offset * model.range, abs(offset_of(fit)))})
+        model = model.changed(
+            {"clock_offset": max(TUNING.usual_clock_offset * model.range, abs(offset_of(fit)))}
+        )
     clocks = [each for each in clock_models(device, model) if each.clock_states < 2]
     clocks += [model] * (model.clock_states > 1 and not is_two_way(fit))
     dense = Blocking(0.01, TUNING.dense_hazard / reach, model.range / 10, TUNING.dense_excess)
@@ -56,20 +59,25 @@ def with_best_density(fit: Fit, starts: Starts, held: Collection[str]) -> tuple[
     found, symmetric = fit_density(ranges, model.blocking, shifts), symmetric_likelihood(ranges, shifts)
     cost = 2 * TUNING.state_cost + TUNING.cost_if_white * ranges.total
     # A track that misses by far more than the ranges scatter may have taken up all their skew.
-    is_poor = not model.blocking and model.range > max(TUNING.healthy_range, 1.5 * device.summary.ranges.white)
+    usual = max(TUNING.healthy_range, 1.5 * device.summary.ranges.white)
+    is_poor = not model.blocking and model.range > usual
     if not (wish or is_poor) and found.likelihood < symmetric + cost:
         plain = model.blocking and fit_model(device, model.changed({"blocking": None}), fit.start, fit, held)
         return plain or fit, starts
     models, others, modes = _trials(fit, found, ranges.reach, held), starts, fit.start
     if device.settings.initial_pose is None and not device.streams:
-        seeking = [models[0].changed({"blocking": models[-1].blocking, "range": models[k].range}) for k in (0, -1)]
+        seeking = [
+            models[0].changed({"blocking": models[-1].blocking, "range": models[k].range}) for k in (0, -1)
+        ]
         wide, narrow = (gather_starts(device, [each])[: TUNING.most_starts] for each in seeking)
         others = replace(narrow + wide, heights=starts.heights)
         modes += others.at_heights([fit.start.height]) if starts.heights else others
 
     def scored(models: list[Hyperparameters], modes: Starts) -> Tensor:
-        """A clock that wanders takes up long ranges too, and pays for that."""
-        return device.scores(models, modes) - least * torch.tensor([2 * (m.clock_states > 1) for m in models])
+        """A clock that wanders takes up long ranges too, and so does a noise far above the scatter. Both pay."""
+        wide = [ranges.total * max(math.log(each.range / usual), 0) * is_two_way(fit) for each in models]
+        clocks = [2 * least * (each.clock_states > 1) for each in models]
+        return device.scores(models, modes) - torch.tensor(clocks) - TUNING.wide_cost * torch.tensor(wide)
 
     least = margin(device, model)
     scores, own = scored(models, modes), float(scored([model], fit.start))

@@ -253,7 +253,9 @@ def _following_blocked(fit: Fit, blocking: Blocking) -> Fit:
         for calm in (1, 0.4, 2)
     ]
     with unchecked():
-        prior = fit.known(augmented(device.tracker(fit.model).predict, fit.start.priors(fit.model, device.settings)[0]))
+        prior = fit.known(
+            augmented(device.tracker(fit.model).predict, fit.start.priors(fit.model, device.settings)[0])
+        )
         found = device.tracker(models)(prior, *device.inputs(fit.model), dt=device.steps.dt)
     apart = (found.position - fit.trajectory.pose[0, 1:, :3]).square().sum(-1).mean(-1).nan_to_num(math.inf)
     return replace(fit, model=models[int(apart.argmin())]) if apart.min() < apart[0] / 3 else fit
