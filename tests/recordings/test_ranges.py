@@ -115,6 +115,13 @@ def test_blocked_paths_are_found_and_drawn(tmp_path):
     assert blocked.item() == pytest.approx(is_blocked.mean(), abs=0.1)
 
 
+def test_blockage_can_be_asked_for_where_there_are_ranges(tmp_path):
+    plain, forced = (tracked(hall(), tmp_path, blockage=wish) for wish in (False, True))
+    assert forced.model["blocked paths"] == "estimated" and error(forced) < 1.05 * error(plain)
+    with pytest.raises(ValueError, match="--blockage needs ranges"):
+        tracked(seen_by_one_anchor([1, 2]), tmp_path, blockage=True)
+
+
 def test_gaussian_ranges_keep_the_plain_model(tmp_path):
     found = tracked(hall(), tmp_path)
     assert "blocked paths" not in found.model and found.model["link biases"].startswith("none")

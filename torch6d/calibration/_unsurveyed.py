@@ -22,7 +22,8 @@ from torch6d.recordings._input._summary import summarise
 from torch6d.recordings._model._device import RadioDevice
 from torch6d.recordings._model._residuals import correlated_errors, residuals_of
 from torch6d.recordings._model._steps import covered
-from torch6d.recordings._solve._choice import first_model, fitted_part, seems_level
+from torch6d.recordings._solve._choice import fitted_part
+from torch6d.recordings._solve._coarse import first_model, seems_level
 from torch6d.recordings._solve._evidence import margin
 from torch6d.recordings._solve._fit import level_values, noise_levels
 from torch6d.recordings._start._starts import Starts

@@ -22,7 +22,8 @@ from torch6d.recordings._model._steps import covered
 from torch6d.recordings._result import DeviceTrack, Residuals
 from torch6d.recordings._settings import Settings
 from torch6d.recordings._solve import _final as final
-from torch6d.recordings._solve._choice import Chosen, choose_model, coarse_start, fitted_part
+from torch6d.recordings._solve._choice import Chosen, choose_model, fitted_part
+from torch6d.recordings._solve._coarse import coarse_start
 from torch6d.recordings._solve._fit import Fit
 from torch6d.recordings._solve._frame import turned_back
 from torch6d.recordings._solve._lags import large_lags, shifted

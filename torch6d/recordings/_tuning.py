@@ -22,6 +22,9 @@ class Tuning:
     healthy_range: float = 0.4  # m that a healthy link may be off, however finely it repeats itself (prior)
     healthy_angle: float = math.radians(6)  # likewise (prior)
     healthy_scatters: float = 3.0  # or so many times its scatter between epochs (data)
+    rough_scatters: float = (
+        1.5  # times that scatter, from which a fit's errors are more than white noise (data)
+    )
     site_range_std: float = 0.1  # m, how well anchors are surveyed; added to channel data's paths (prior)
     site_angle_std_deg: float = 1.0  # likewise (prior)
     same_pose: float = 1e-3  # m and rad: what a file's digits keep of an anchor (prior)

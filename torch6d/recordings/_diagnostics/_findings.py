@@ -2,59 +2,23 @@
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass
 
-import numpy as np
 import torch
-from torch import Tensor
 
 from torch6d._linalg import diagonal, sandwich
 from torch6d.filters import Track
 from torch6d.filters._belief import pose_of
 from torch6d.lie import _so3 as so3
 from torch6d.lie._boundary import strip
-from torch6d.recordings._diagnostics._spread import Modes
-from torch6d.recordings._input._columns import ANGLES, ELEVATIONS, RANGES, link_name, link_numbers
-from torch6d.recordings._model._device import Device, RadioDevice
+from torch6d.recordings._diagnostics._allowances import allowances
+from torch6d.recordings._diagnostics._observed import Observed
+from torch6d.recordings._input._columns import ANGLES, ELEVATIONS, RANGES
+from torch6d.recordings._model._device import Device
 from torch6d.recordings._model._hyperparameters import Hyperparameters
-from torch6d.recordings._model._residuals import Correlated, link_offsets
-from torch6d.recordings._result import Residuals, fit_of, link_states
+from torch6d.recordings._result import fit_of
 from torch6d.recordings._solve._reflections import has_no_distance
 from torch6d.recordings._tuning import TUNING
 from torch6d.recordings._verdict import Finding
-
-_MOST_NAMED = 12
-
-
-@dataclass(frozen=True)
-class Observed:
-    device: RadioDevice
-    model: Hyperparameters
-    track: Track  # filtered, at the epochs, with its final covariances
-    states: dict[str, Tensor]  # [T, size]
-    residuals: Residuals
-    left: Tensor  # [T, link, 5], of the direct paths that were used, less each link's offsets; else NaN
-    correlated: list[Correlated]  # of the ranges and of the angles
-    modes: Modes
-    redundancy: float
-
-    @property
-    def heard(self) -> Tensor:
-        return torch.stack(list(link_states(self.track.diagnostics).values())).any(0)
-
-    @property
-    def against(self) -> Tensor:
-        return self.device.against(self.track.diagnostics)
-
-    def by_anchor(self, values: Tensor) -> Tensor:
-        """Sums ``[anchor]`` of ``[T, link]``."""
-        sums = torch.zeros(len(self.device.recording.anchors.names), dtype=torch.float64)
-        return sums.index_add(0, self.residuals.anchor.flatten(), values.flatten().double())
-
-    @property
-    def is_upturned(self) -> bool:
-        upright = so3.matrix(pose_of(self.track)[:, 3:])[:, 2, 2].median() > -0.5
-        return self.device.summary.has_arrivals and not self.device.streams and not upright
 
 
 def _amount(kind: int, value: float) -> str:
@@ -159,61 +123,6 @@ def solver_findings(model: Hyperparameters, lag_stds: dict[str, float], converge
     if not converged:
         message = "The smoothed track has not converged, so it may not be the most probable one."
         yield Finding("unconverged", message, "doubtful")
-
-
-def _link_offsets(seen: Observed) -> Iterator[Finding]:
-    """If any is beyond the noise. They are named with the offset that all links share."""
-    recording, offsets = seen.device.recording, seen.states["range_bias"][-1]
-    heard = [link for link in np.unique(link_numbers(recording)).tolist() if link >= 0]
-    if (largest := float(offsets[heard].abs().max())) < seen.model.range:
-        return
-    offsets = offsets + (seen.states["clock"][-1, 0] if seen.model.clock == "offset" else 0)
-    named = sorted(sorted(heard, key=lambda link: -abs(offsets[link]))[:_MOST_NAMED])
-    words = ", ".join(f"{link_name(recording, link)} {offsets[link]:+z.2f} m" for link in named)
-    words += f", and {len(heard) - len(named)} smaller ones" if len(heard) > len(named) else ""
-    message = f"Each link's ranges have an offset of their own, which is taken out: {words}."
-    if seen.model.clock_states < 2 and largest > TUNING.two_way_offset:
-        yield Finding("link-offsets", f"{message} Such large ones may hide a mistake.", "doubtful")
-    else:
-        yield Finding("link-offsets", message)
-
-
-def _blocked_paths(seen: Observed) -> Finding:
-    residuals, states = seen.residuals, seen.states
-    errors = (residuals.values - link_offsets(seen.device.recording, states))[..., 0]
-    is_long = errors > 3 * seen.model.range
-    shares = seen.by_anchor(is_long) / seen.by_anchor(errors.isfinite()).clamp(min=1)
-    message = f"{is_long.sum() / errors.isfinite().sum():.0%} of the ranges are clearly too long"
-    if is_long.any():
-        worst = seen.device.recording.anchors.names[int(shares.argmax())]
-        message += (
-            f", by {errors[is_long].median():.2g} m in the median, and {shares.max():.0%} of anchor {worst}'s"
-        )
-    return Finding(
-        "blocked-paths", f"{message}. Their paths are taken as blocked, and do not move the track."
-    )
-
-
-def _offsets(seen: Observed) -> Iterator[Finding]:
-    model, states = seen.model, seen.states
-    if model.clock == "free" and not seen.device.recording.has_differences:
-        message = "The clock jumps, so it is taken as new at each epoch: only the ranges' differences count."
-        yield Finding("clock", message)
-    elif model.clock in ("offset", "drifting"):
-        offset, drift = states["clock"][-1].tolist()
-        drifting = f" at the end, which drifts by {drift:.3g} m/s" if model.clock == "drifting" else ""
-        message = f"The ranges share a clock offset of {offset:.3g} m{drifting}. It is taken out."
-        yield Finding("clock", message)
-    if model.range_scale:
-        scale = float(states["range_scale"][-1])
-        message = f"The ranges read {abs(scale):.1%} {'long' if scale > 0 else 'short'}. That is taken out."
-        is_wild = abs(scale) > TUNING.wildest_scale
-        message += " So large a scale points to a wrong unit." * is_wild
-        yield Finding("range-scale", message, "doubtful" if is_wild else "good")
-    if model.range_bias:
-        yield from _link_offsets(seen)
-    if model.blocking:
-        yield _blocked_paths(seen)
 
 
 def _usual_speed(seen: Observed) -> float:
@@ -327,7 +236,7 @@ def _observability(seen: Observed) -> Iterator[Finding]:
 
 
 def findings_of(seen: Observed) -> list[Finding]:
-    checks = _acceptance, _errors, _offsets, _conventions, _observability
+    checks = _acceptance, _errors, allowances, _conventions, _observability
     found = [finding for check in checks for finding in check(seen)]
     return [*found, *noise_findings(seen.device, seen.model, seen.track)]
 
@@ -335,6 +244,8 @@ def findings_of(seen: Observed) -> list[Finding]:
 def fits_poorly(seen: Observed) -> bool:
     """Whether the errors are more than white noise, so that it is worth looking for a mistake."""
     scatters = seen.device.summary.scatters.items()
-    is_rough = any(own.size and getattr(seen.model, name) > 1.5 * own.white for name, own in scatters)
+    is_rough = any(
+        own.size and getattr(seen.model, name) > TUNING.rough_scatters * own.white for name, own in scatters
+    )
     is_correlated = any(part.std for part in seen.correlated)
     return bool(is_rough or is_correlated or seen.against.sum() > 0.1 * seen.heard.sum())

@@ -10,9 +10,10 @@ from torch6d.filters._belief import pose_of
 from torch6d.lie import _se3 as se3
 from torch6d.lie._boundary import strip
 from torch6d.recordings._diagnostics import _spread as spread
-from torch6d.recordings._diagnostics._findings import Observed, findings_of, fits_poorly, noise_findings
+from torch6d.recordings._diagnostics._findings import findings_of, fits_poorly, noise_findings
 from torch6d.recordings._diagnostics._misplaced import misplaced_anchor
 from torch6d.recordings._diagnostics._mistakes import extras_of, misreading
+from torch6d.recordings._diagnostics._observed import Observed
 from torch6d.recordings._diagnostics._offsets import hidden_offsets, offset_spread
 from torch6d.recordings._model._device import PoseDevice, RadioDevice
 from torch6d.recordings._model._hyperparameters import Hyperparameters

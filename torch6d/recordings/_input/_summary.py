@@ -58,6 +58,11 @@ class Summary(NamedTuple):
         return {"range": self.ranges, "angle": self.angles}
 
     @property
+    def usual_range_noise(self) -> float:
+        """The most (m) that a fit leaves of the ranges if its model lacks nothing."""
+        return max(TUNING.healthy_range, TUNING.rough_scatters * self.ranges.white)
+
+    @property
     def healthy_errors(self) -> tuple[float, float]:
         """The most that a healthy file's ranges (m) and angles (rad) are off."""
         times = TUNING.healthy_scatters

@@ -23,9 +23,10 @@ from torch6d.recordings._tuning import TUNING
 
 def _is_possible(device: RadioDevice) -> bool:
     """Among candidates the gate tells a blocked link, and a lone link has nothing to be longer than."""
-    if device.has_candidates or device.settings.blockage is False:
-        return False
-    return bool(device.settings.blockage) or (device.shows_offsets and device.settings.loss != "none")
+    wish, is_fit = device.settings.blockage, device.summary.ranges.size and not device.has_candidates
+    if wish and not is_fit:
+        raise ValueError("--blockage needs ranges, and one path on each link")
+    return bool(is_fit and device.shows_offsets and device.settings.loss != "none") if wish is None else wish
 
 
 def _trials(fit: Fit, found: Density, reach: float, held: Collection[str]) -> list[Hyperparameters]:
@@ -53,13 +54,13 @@ def with_best_density(fit: Fit, starts: Starts, held: Collection[str]) -> tuple[
     """With blocked paths or without, and the starts that go with that. Gives the same fit if nothing is better."""
     device, model, ranges = fit.device, fit.model, fit.ranges
     assert isinstance(device, RadioDevice)
-    if ranges is None or not ranges.total or not _is_possible(device):
+    if not _is_possible(device) or ranges is None or not ranges.total:
         return fit, starts
     wish, shifts = device.settings.blockage, device.settings.clock_bias is not False
     found, symmetric = fit_density(ranges, model.blocking, shifts), symmetric_likelihood(ranges, shifts)
     cost = 2 * TUNING.state_cost + TUNING.cost_if_white * ranges.total
     # A track that misses by far more than the ranges scatter may have taken up all their skew.
-    usual = max(TUNING.healthy_range, 1.5 * device.summary.ranges.white)
+    usual = device.summary.usual_range_noise
     is_poor = not model.blocking and model.range > usual
     if not (wish or is_poor) and found.likelihood < symmetric + cost:
         plain = model.blocking and fit_model(device, model.changed({"blocking": None}), fit.start, fit, held)
@@ -82,7 +83,7 @@ def with_best_density(fit: Fit, starts: Starts, held: Collection[str]) -> tuple[
     least = margin(device, model)
     scores, own = scored(models, modes), float(scored([model], fit.start))
     if not model.blocking:
-        cost = -float("inf") if wish else 2 * TUNING.state_cost + TUNING.blockage_cost * ranges.total
+        cost = -math.inf if wish else 2 * TUNING.state_cost + TUNING.blockage_cost * ranges.total
         own += symmetric - symmetric_likelihood(ranges, False)
     start, best = divmod(int(scores.argmax()), len(models))
     if scores.max() < own + cost:

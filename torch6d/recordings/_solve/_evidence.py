@@ -148,27 +148,21 @@ def prior_changes(fit: Fit) -> tuple[Fit, list[Change]]:
         slow = model.range * math.sqrt(constants.repeats("range_bias") - 1)
         model, *_ = models = [each.changed({"slow_range": slow}) for each in models]
     priors, start = constants.priors(models, first[:, None])
-    evidence, is_wild = (
-        log_evidence(constants.information, start, constants.chain.size).cpu(),
-        [False] * len(models),
-    )
+    evidence = log_evidence(constants.information, start, constants.chain.size).cpu()
+    is_wild = [False] * len(models)
     if full.range_scale and not device.settings.range_scale:
         now = constants.trajectory.extras[0, 0, priors.states["range_scale"].start - 6]
         scales = now + constants.moments(start)[0][0, :, constants.columns("range_scale").start]
         is_wild = (scales.abs() > TUNING.most_scale).tolist()
-    if (
-        any(each.clock == "offset" for each in models) and model.clock_offset == math.inf
-    ):  # its prior is flat, and counts as one metre wide
+    if any(each.clock == "offset" for each in models) and model.clock_offset == math.inf:
+        # Its prior is flat, and counts as one metre wide.
         place = priors.states["clock"].start
         evidence += priors.joint_covariance[..., place, place].clamp(min=1).log().cpu() / 2
     gains, found = (evidence - evidence[0, 0]).nan_to_num(-math.inf).tolist(), []
     for other, gain, wild in zip(models[1:], gains[0][1:], is_wild[1:], strict=True):
         name = "angle" if other.angle_bias != model.angle_bias else "range"
-        rarities = (
-            wild
-            - is_wild[0]
-            + (bool(other.range_bias) - bool(model.range_bias)) * model.slow_share * TUNING.great_rarity
-        )
+        by_links = (bool(other.range_bias) - bool(model.range_bias)) * model.slow_share * TUNING.great_rarity
+        rarities = wild - is_wild[0] + by_links
         found.append(at_less_noise(device, Change(other, gain, None, rarities), name))
     found += [Change(model, row[0], replace(fit.start, is_exact=False)) for row in gains[1:]]
     return replace(fit, model=model), found
@@ -202,9 +196,8 @@ def structure_changes(fit: Fit) -> list[Change]:
         if new and device.summary.has_arrivals:  # what the level model took for outliers may close a gate
             others.append(other.changed({"vertical": model.forward, "tilt": model.yaw}).scaled(names, 4))
         groups.append([each.scaled(device.scaled, k) for each in others for k in factors])
-        if (
-            model.level and model.clock_states > 1 and is_two_way(fit) and clocks
-        ):  # it may have stood in for the height
+        if model.level and model.clock_states > 1 and is_two_way(fit) and clocks:
+            # The clock may have stood in for the height.
             groups.append([each.changed({"clock": clocks[0].clock}) for each in groups[-1]])
     if not (models := [each for group in groups for each in group]):
         return []
@@ -213,7 +206,10 @@ def structure_changes(fit: Fit) -> list[Change]:
     own, *scores = device.scores([*present, *models], fit.start)[0].split([2, *map(len, groups)])
 
     def rarities(each: Hyperparameters) -> float:
-        """Where the anchors lie near one plane, a height that is free acts much as a clock that wanders."""
+        """A clock that wanders is rare in two-way ranges, and in others so usual that errors that last cost it nothing.
+
+        Where the anchors lie near one plane, a height that is free acts much as such a clock.
+        """
         by_clock = (each.clock_states > 1) * (
             TUNING.great_rarity if is_two_way(fit) else -1 / TUNING.rare_cost
         )

@@ -9,7 +9,7 @@ from torch6d.lie import _se3 as se3
 from torch6d.lie._boundary import strip
 from torch6d.recordings._model._device import PoseDevice
 from torch6d.recordings._model._hyperparameters import USUAL
-from torch6d.recordings._solve._choice import first_model
+from torch6d.recordings._solve._coarse import first_model
 from torch6d.recordings._solve._fit import Fit, coarse_fit, fit_model, with_best_motion
 from torch6d.recordings._start._starts import Starts
 from torch6d.recordings._tuning import TUNING
