@@ -194,6 +194,17 @@ def _tempered(device: RadioDevice, model: Hyperparameters) -> dict[str, float]:
     return found
 
 
+def _lacks_offsets(fit: Fit) -> bool:
+    """Whether constants would mend a poor fit. Links that read long by those would otherwise pass for blocked."""
+    device = fit.device
+    assert isinstance(device, RadioDevice)
+    if fit.model.range <= device.summary.usual_range_noise:
+        return False
+    fit, changes = evidence.prior_changes(fit)
+    best = evidence.worthwhile(fit, changes, evidence.margin(device, _likeliest(fit.model, changes)))
+    return best is not None and best.model.range < fit.model.range / 2
+
+
 def choose_model(whole: RadioDevice, wait: float = 0.0) -> Chosen:
     """``wait`` is the time (s) from the user's initial pose to the first epoch."""
     device, settings = fitted_part(whole, whole.settings.fitted_links), whole.settings
@@ -201,7 +212,9 @@ def choose_model(whole: RadioDevice, wait: float = 0.0) -> Chosen:
     # An offset's worth shows only at the noise that it leaves, so the user's noise is put back afterwards.
     held = list(given) if device.has_candidates or not device.shows_offsets else []
     fit, starts = coarse_start(device, wait, held)
-    fit, starts = with_best_density(with_best_motion(fit, held), starts, held)
+    fit = with_best_motion(fit, held)
+    if not _lacks_offsets(fit):
+        fit, starts = with_best_density(fit, starts, held)
     if fit.model.blocking:  # its density now tells the starts apart better
         fit, starts = with_best_density(fit, starts, held)
     fit, ranked = _with_best_states(first := fit, starts, held)
