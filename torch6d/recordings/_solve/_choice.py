@@ -194,15 +194,24 @@ def _tempered(device: RadioDevice, model: Hyperparameters) -> dict[str, float]:
     return found
 
 
-def _lacks_offsets(fit: Fit) -> bool:
+def _lacks_offsets(fit: Fit, held: Collection[str]) -> bool:
     """Whether constants would mend a poor fit. Links that read long by those would otherwise pass for blocked."""
-    device = fit.device
+    device, noise = fit.device, fit.model.range
     assert isinstance(device, RadioDevice)
-    if fit.model.range <= device.summary.usual_range_noise:
+    if noise <= (usual := device.summary.usual_range_noise):
         return False
-    fit, changes = evidence.prior_changes(fit)
-    best = evidence.worthwhile(fit, changes, evidence.margin(device, _likeliest(fit.model, changes)))
-    return best is not None and best.model.range < fit.model.range / 2
+    own, changes = evidence.prior_changes(fit)
+    best = evidence.worthwhile(own, changes, evidence.margin(device, _likeliest(own.model, changes)))
+    if best and best.model.range < max(noise / 3, usual) and best.model.range_bias == fit.model.range_bias:
+        return True
+    # Offsets of metres bend the track too far for one linearisation to judge them.
+    if not any(each.model.range_bias and each.model.range < noise / 1.5 for each in changes):
+        return False
+    other = evidence.prior_changes(
+        fit_model(device, fit.model.changed({"range_bias": noise}), fit.start, fit, held)
+    )[0]
+    is_white = other.model.range < usual and other.model.slow_share < TUNING.white_correlation
+    return is_white or other.model.range < noise / 5
 
 
 def choose_model(whole: RadioDevice, wait: float = 0.0) -> Chosen:
@@ -213,7 +222,7 @@ def choose_model(whole: RadioDevice, wait: float = 0.0) -> Chosen:
     held = list(given) if device.has_candidates or not device.shows_offsets else []
     fit, starts = coarse_start(device, wait, held)
     fit = with_best_motion(fit, held)
-    if not _lacks_offsets(fit):
+    if not _lacks_offsets(fit, held):
         fit, starts = with_best_density(fit, starts, held)
     if fit.model.blocking:  # its density now tells the starts apart better
         fit, starts = with_best_density(fit, starts, held)
