@@ -88,5 +88,10 @@ def with_best_density(fit: Fit, starts: Starts, held: Collection[str]) -> tuple[
     start, best = divmod(int(scores.argmax()), len(models))
     if scores.max() < own + cost:
         return fit, starts
-    other = fit_model(device, models[best], modes[start], held=held)
+    try:
+        other = fit_model(device, models[best], modes[start], held=held)
+    except FloatingPointError:  # on a file that is read wrongly, which the fit in hand will show
+        if wish:
+            raise
+        return fit, starts
     return (other, others) if scored([other.model], other.start) > own + cost else (fit, starts)

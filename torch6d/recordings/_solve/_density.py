@@ -43,7 +43,7 @@ class HeldOut(NamedTuple):
         weight, residuals = measured.weights[0, :, rows], smoothed.residuals[0, :, rows]
         root, distance = (part.expand(own.values.shape[:-1]).reshape(weight.shape) for part in own.ranges)
         left = smoothed.residual_variances[0, :, rows] - residuals[..., 1:].square().sum(-1)
-        kept = ((root * weight > 0) & (left > 1e-6)).flatten().nonzero()[:, 0]
+        kept = ((root * weight > 0) & (left > 1e-6) & residuals[..., 0].isfinite()).flatten().nonzero()[:, 0]
         order = torch.randperm(len(kept), generator=torch.Generator().manual_seed(0))
         some = kept[order[: TUNING.density_ranges].to(kept.device)]
         value, left, weight, root, distance = (

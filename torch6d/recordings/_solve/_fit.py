@@ -166,10 +166,10 @@ def fit_model(
 
     def refit(posterior: Posterior, new: dict[str, Tensor]) -> tuple[dict[str, Tensor], float]:
         """The density sets the direct paths' noise. The levels only share it out between a floor and the stated."""
-        old = changed(problem.given)
-        found = fit_density(
-            HeldOut.of(posterior), old.blocking, most=before.model.blocking if before else None
-        )
+        old, ranges = changed(problem.given), HeldOut.of(posterior)
+        if not ranges.total:  # the track follows each range wholly
+            return new, 0.0
+        found = fit_density(ranges, old.blocking, most=before.model.blocking if before else None)
         std = max(found.factor * old.range, least_noise(device, "range"))
         fitted = changed(problem.given | new).changed({"range": std, "blocking": found.blocking})
         return new | level_values(
