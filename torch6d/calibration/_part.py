@@ -89,6 +89,8 @@ class Part:
         # Among candidates many links are blocked, and only the nearer half says anything of the noise.
         share, quantile = (0.38, 0.5) if self.device.has_candidates else (0.8, 1.28)
         parts = [residuals[..., kind].abs().numpy() for kind in (RANGES, ANGLES)]
+        if self.model.blocking and (is_short := residuals[..., 0] < 0).any():  # those are direct for sure
+            parts[0] = -residuals[..., 0][is_short].numpy()
         sizes = [
             float(np.nanquantile(each, share)) / quantile if np.isfinite(each).any() else 0.0
             for each in parts
