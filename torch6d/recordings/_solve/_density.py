@@ -2,11 +2,13 @@
 
 import math
 from collections.abc import Callable
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
 import torch
 from scipy.optimize import minimize
+from threadpoolctl import ThreadpoolController
 from torch import Tensor
 
 from torch6d._linalg import LOG_2PI
@@ -16,6 +18,7 @@ from torch6d.recordings._model._hyperparameters import Blocking
 from torch6d.recordings._tuning import TUNING
 
 _STEP = 1e-5  # of the finite differences
+_thread_pools = cache(ThreadpoolController)
 
 
 class HeldOut(NamedTuple):
@@ -89,7 +92,10 @@ def _maximize(
         return seen[-1], ((values[1:] - values[0]) / _STEP).numpy()
 
     options = {"maxiter": TUNING.density_iterations, "ftol": 0.02 / count}
-    found = minimize(cost, np.clip(start, *np.transpose(bounds)), jac=True, bounds=bounds, options=options)
+    with _thread_pools().limit(limits=1, user_api="blas"):  # SciPy's waiting threads would starve PyTorch's
+        found = minimize(
+            cost, np.clip(start, *np.transpose(bounds)), jac=True, bounds=bounds, options=options
+        )
     return torch.from_numpy(found.x), -found.fun * count, -seen[0] * count
 
 
