@@ -109,7 +109,7 @@ def test_blocked_paths_are_found_and_drawn(tmp_path):
     )
     assert found.verdict.status == "good" and "blocked-paths" in findings(found)
     assert found.model["blocked paths"] == "estimated (chosen)" and symmetric.model["blocked paths"] == "none"
-    ranges, at = residuals_in(found).ranges, torch.linspace(-2, 60, 6201).double()
+    ranges, at = residuals_in(found.devices[""]).ranges, torch.linspace(-2, 60, 6201).double()
     direct, blocked = expected_density(ranges, torch.arange(len(ranges.error)), at).sum(-1) / 100
     close(direct + blocked, 1, 0.01)
     assert blocked.item() == pytest.approx(is_blocked.mean(), abs=0.1)

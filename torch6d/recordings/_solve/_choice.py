@@ -185,8 +185,8 @@ def _tempered(device: RadioDevice, model: Hyperparameters) -> dict[str, float]:
                 found[f"{name}_trust"] = getattr(model, f"{name}_trust") / (1 + TUNING.unseen_errors * share)
             if name == "angle" and device.summary.links > 1:
                 found["angle_bias"] = model.angle_bias * _narrowing(share)
+    found["slow_range"] = TUNING.unseen_slow * model.slow_range
     if model.slow_share > TUNING.white_correlation:  # the links then have offsets, however little they show
-        found["slow_range"] = TUNING.unseen_slow * model.slow_range
         found["range_bias"] = model.range_bias or model.range * (device.settings.link_biases is None)
     if device.has_few_anchors and device.streams and "range" in device.sensors:
         # Nothing tells its errors from the stream's drift.
