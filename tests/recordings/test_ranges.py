@@ -110,9 +110,11 @@ def test_blocked_paths_are_found_and_drawn(tmp_path):
     assert found.verdict.status == "good" and "blocked-paths" in findings(found)
     assert found.model["blocked paths"] == "estimated (chosen)" and symmetric.model["blocked paths"] == "none"
     ranges, at = residuals_in(found.devices[""]).ranges, torch.linspace(-2, 60, 6201).double()
-    direct, blocked = expected_density(ranges, torch.arange(len(ranges.error)), at).sum(-1) / 100
-    close(direct + blocked, 1, 0.01)
-    assert blocked.item() == pytest.approx(is_blocked.mean(), abs=0.1)
+    density = expected_density(ranges, torch.arange(len(ranges.error)), at).sum(0) / 100
+    close(density.sum(), 1, 0.01)
+    # The scene's excess has another law than the model's, so only the whole density can be compared.
+    for limit in (0.3, 1.0):
+        assert density[at > limit].sum().item() == pytest.approx((errors > limit).mean(), abs=0.06)
 
 
 def test_blockage_can_be_asked_for_where_there_are_ranges(tmp_path):
