@@ -59,6 +59,26 @@ def trajectory_options(command: Any) -> Any:
     return command
 
 
+def _renamings(_: click.Context, __: click.Parameter, given: tuple[str, ...]) -> dict[str, str] | None:
+    found: dict[str, str] = {}
+    for text in given:
+        ours, _equals, theirs = (part.strip() for part in text.partition("="))
+        if not (ours and theirs):
+            raise click.BadParameter(f"{text!r} is not OURS=THEIRS, as in range_m=ranges.range.")
+        if ours in found:
+            raise click.BadParameter(f"{ours} is given twice.")
+        found[ours] = theirs
+    return found or None
+
+
+column_option = click.option(
+    "--column",
+    "columns",
+    multiple=True,
+    callback=_renamings,
+    metavar="OURS=THEIRS",
+    help="Read the paths' column THEIRS as OURS, as in range_m=ranges.range. Give it once for each.",
+)
 checkpoint_option = click.option(
     "--checkpoint",
     type=FILE,

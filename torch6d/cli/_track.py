@@ -165,6 +165,7 @@ def _folders(out: Path, names: Collection[str]) -> list[Path]:
 @click.option(
     "--truth-time-unit", type=click.Choice(["s", "ms", "us", "ns"]), help="As --time-unit, for the truth."
 )
+@options.column_option
 @options.checkpoint_option
 @options.trajectory_options
 @options.device_option

@@ -2,6 +2,7 @@
 
 import math
 import re
+from collections.abc import Mapping
 
 import numpy as np
 import torch
@@ -25,7 +26,7 @@ from torch6d.io._path_columns import (
 from torch6d.io._placeholders import drop_placeholders
 from torch6d.io._reader import read_table
 from torch6d.io._recording import Recording
-from torch6d.io._table import Table
+from torch6d.io._table import Table, normalize_name
 from torch6d.io._text import FileError, PathLike
 from torch6d.io._times import NANOSECONDS, TIME_COLUMN, named_times
 from torch6d.lie import pose_from_euler
@@ -156,15 +157,34 @@ def read_paths(
     panels: NamedPoses | None = None,
     *,
     time_unit: str | None = None,
+    columns: Mapping[str, str] | None = None,
     _any_elevation: bool = False,
 ) -> Recording:
-    """Read a table with a row for each detected path, or a column for each anchor. See docs/formats.md."""
+    """Read a table with a row for each detected path, or a column for each anchor. See docs/formats.md.
+
+    Args:
+        columns: the file's own names of columns by ours, as in ``{"range_m": "ranges.range"}``.
+    """
     check_choice("time_unit", time_unit or "s", list(NANOSECONDS))
-    table = read_table(
-        path,
-        lambda names: is_paths_header(names) or (_has_time(names) and bool(wide_columns(names, anchors))),
-    )
-    columns = Columns(table, "anchor")
+    table = read_table(path, lambda names: is_header_for(renamed(names, columns), anchors))
+    table.header = table.header and renamed(table.header, columns)
+    return recording_of(table, anchors, panels, time_unit, _any_elevation)
+
+
+def renamed(names: list[str], columns: Mapping[str, str] | None) -> list[str]:
+    ours = {normalize_name(theirs): normalize_name(name) for name, theirs in (columns or {}).items()}
+    return [ours.get(name, name) for name in names]
+
+
+def is_header_for(names: list[str], anchors: NamedPoses) -> bool:
+    return is_paths_header(names) or (_has_time(names) and bool(wide_columns(names, anchors)))
+
+
+def recording_of(
+    table: Table, anchors: NamedPoses, panels: NamedPoses | None, time_unit: str | None, any_elevation: bool
+) -> Recording:
+    """The paths in a table, which loses its cells."""
+    path, columns = table.path, Columns(table, "anchor")
     stamps = named_times(table, columns.find(TIME_COLUMN), time_unit)
     anchor_column = columns.first_of(*name_patterns("anchor"))
     is_wide = anchor_column is None and bool(wide_columns(columns.header, anchors))
@@ -175,7 +195,7 @@ def read_paths(
         drop_placeholders(table, rows.values[:, RANGE], stamps[rows.source])
         measured = ~np.isnan(rows.values[:, RANGE].reshape(len(table), -1)).all(-1)
     else:
-        values, stds, has_differences, has_rates = long_values(columns, anchors, _any_elevation)
+        values, stds, has_differences, has_rates = long_values(columns, anchors, any_elevation)
         if not (has_differences or columns.has(PSEUDO_RANGE)):
             drop_placeholders(table, values[:, RANGE], stamps)
         if anchor_column is None:

@@ -1,6 +1,6 @@
 """From files to tracks, in one call."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -108,6 +108,7 @@ def track_file(
     range_scale: bool | None = None,
     link_biases: bool | None = None,
     blockage: bool | None = None,
+    columns: Mapping[str, str] | None = None,
     conventions: Conventions | None = None,
     gate: float = Settings.gate,
     loss: str = Settings.loss,
@@ -150,6 +151,7 @@ def track_file(
         range_scale: whether they all read long by a share.
         link_biases: whether each link has range and angle biases of its own.
         blockage: whether some ranges are of blocked paths, and so too long.
+        columns: the file's own names of columns by ours, as in ``{"range_m": "ranges.range"}``.
         conventions: how the file's columns depart from ours.
         gate: the share of direct paths that pass.
         loss: ``"none"``, ``"huber"`` or ``"cauchy"``: how large errors are discounted.

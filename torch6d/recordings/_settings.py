@@ -24,6 +24,7 @@ class Files:
     imu: PathLike | None = None
     odometry: PathLike | None = None
     tag: str | None = None
+    columns: Mapping[str, str] | None = None
     conventions: Conventions | None = None
     truth: PathLike | None = None
     truth_offset: float | str = 0.0

@@ -51,7 +51,12 @@ def _read_paths(files: Files, settings: Settings, anchors: io.NamedPoses) -> io.
     panels = io.read_panels(files.panels) if files.panels else None
     conventions = files.conventions or Conventions()
     data = io.read_paths(
-        files.file, anchors, panels, time_unit=files.time_unit, _any_elevation=bool(conventions.zenith)
+        files.file,
+        anchors,
+        panels,
+        time_unit=files.time_unit,
+        columns=files.columns,
+        _any_elevation=bool(conventions.zenith),
     )
     if data.range_rates is not None and conventions.range_factor != 1:
         raise ValueError("--range-factor cannot tell whether the range rates need it too; mend the file")
@@ -68,9 +73,9 @@ def _read_paths(files: Files, settings: Settings, anchors: io.NamedPoses) -> io.
 
 
 def _read_poses(files: Files, settings: Settings, reading: dict[str, Any]) -> io.Trajectory:
-    if files.panels or settings.clock_bias or files.tag or looks_like_paths(files.file):
+    if files.panels or settings.clock_bias or files.tag or files.columns or looks_like_paths(files.file):
         raise ValueError(
-            "a paths file needs --anchors FILE, and --panels, --tag and --clock-bias need a paths file"
+            "a paths file needs --anchors FILE, and --panels, --tag, --column and --clock-bias need a paths file"
         )
     if settings.reflections == "use":
         raise ValueError("--reflections use needs a paths file")
