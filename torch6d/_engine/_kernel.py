@@ -15,15 +15,17 @@ import torch
 from torch import Tensor
 
 from torch6d._engine import _compiler as compiler
+from torch6d._engine._launch import Launch
 from torch6d._engine._memory import Buffer, most
 from torch6d._engine._program import Program
-from torch6d._engine._source import ARRAY_FIELDS, HEADER, WANTED_BITS, Function, Source, Writer
+from torch6d._engine._source import ARRAY_FIELDS, WANTED_BITS, Function, Source, Writer
 from torch6d._engine._store import stored
 from torch6d._engine._trace import build_apart
 
 Settings = Mapping[str, float]
 _DTYPES = {torch.float64: 0, torch.float32: 1, torch.bool: 2, torch.int64: 3}
 _NUMPY = {torch.float64: "f8", torch.float32: "f4", torch.bool: "?", torch.int64: "i8"}
+_CPU = torch.device("cpu")
 _ABSENT = [0] * ARRAY_FIELDS
 # A value in two registers would leave too few for a filter's arithmetic.
 _VECTOR_BYTES = 64 if torch.backends.cpu.get_cpu_capability() == "AVX512" else 32
@@ -70,12 +72,6 @@ def _empty(shape: Sequence[int], dtype: torch.dtype, device: torch.device) -> Te
         return torch.empty(shape, dtype=dtype, device=device)
     # NumPy asks for huge pages, which makes fresh memory several times cheaper than torch.empty's.
     return torch.from_numpy(np.empty(shape, _NUMPY[dtype]))
-
-
-def _address(values: Any) -> int:
-    return ctypes.addressof(
-        ctypes.c_char.from_buffer(values)
-    )  # several times quicker than values.ctypes.data
 
 
 def _aligned(address: int) -> int:
@@ -201,71 +197,42 @@ class Kernel:
         self._launch([*arrays, *map(outputs.get, shapes)], settings, tracks, steps, workers, saved, None)
         return outputs, saved
 
-    def reads_as_cells(self, names: Collection[str]) -> bool:
-        """Whether it reads all of these inputs, and none as weights."""
-        return set(names) == set(self.program.inputs)
-
     def for_one_step(
         self,
         inputs: Mapping[str, Tensor],
         settings: Settings,
         batch: tuple[int, ...],
         pool: Executor | None = None,
-    ) -> Callable[[Iterable[Tensor]], dict[str, np.ndarray]]:
+        varying: Sequence[str] | None = None,
+    ) -> Launch:
         """The forward pass on the CPU, with all that does not depend on addresses done beforehand.
 
-        It takes contiguous tensors that are shaped and ordered like these, and gives arrays ``[*batch, ...]``.
-        It needs ``reads_as_cells``. With a ``pool`` it uses as many threads as PyTorch may, and else one.
+        Args:
+            pool: with one it uses as many threads as PyTorch may, and else one.
+            varying: the inputs that each launch gives, laid out like these; by default all. They must pass
+                ``reads_in_place``.
         """
         program, tracks, layout = self.program, math.prod(batch), self._layout_for(settings)
-        examples = self.forward(inputs, settings, tracks, 1)[0]
-        lanes = _VECTOR_BYTES // program.compute_dtype.itemsize
+        lanes, shapes = _VECTOR_BYTES // program.compute_dtype.itemsize, self.shapes(settings, tracks, 1)[0]
         entry, links = self._on_vectors(False, lanes)
         workers = min(torch.get_num_threads(), -(-tracks // lanes)) if pool else 1
-        table = array(
-            "q",
-            [
-                tracks,
-                1,
-                workers,
-                0,
-                layout.cells,
-                layout.cells,
-                0,
-                0,
-                0,
-                links.buffer_info()[0],
-                *layout.words,
-                *self._numbers(settings),
-            ],
-        )
-        first = len(table)
-        for value in (*[x for name in program.inputs for x in (inputs[name], None)], *examples.values()):
-            table.extend(_describe(value, []))
-        slots = [first + 2 * ARRAY_FIELDS * program.inputs.index(name) for name in inputs]
+        table = [tracks, 1, workers, 0, layout.cells, layout.cells, 0, 0, 0, links.buffer_info()[0]]
+        table += [*layout.words, *self._numbers(settings)]
+        given, first = self._with_weights(inputs), len(table)
+        alive = list(given.values())
+        outputs = {name: _empty(shapes[name], program.outputs[name].dtype, _CPU) for name in shapes}
+        for value in (*[x for name in program.inputs for x in (given[name], None)], *outputs.values()):
+            table += _describe(value, alive)
+        names = inputs if varying is None else varying
+        slots = [first + 2 * ARRAY_FIELDS * program.inputs.index(name) for name in names]
         slots += range(first + 2 * ARRAY_FIELDS * len(program.inputs), len(table), ARRAY_FIELDS)
-        kinds = {name: ((*batch, *value.shape[2:]), _NUMPY[value.dtype]) for name, value in examples.items()}
-        scratch_bytes, scratch_at = (workers * layout.cells + 1) * _VECTOR_BYTES, HEADER.index("scratch")
+        kinds = {name: ((*batch, *value.shape[2:]), _NUMPY[value.dtype]) for name, value in outputs.items()}
+        return Launch(entry, table, slots, kinds, _VECTOR_BYTES, pool, (alive, links))
 
-        def run(tensors: Iterable[Tensor]) -> dict[str, np.ndarray]:
-            words, outputs = table[:], {name: np.empty(*kind) for name, kind in kinds.items()}
-            addresses = [value.data_ptr() for value in tensors] + [
-                _address(value) for value in outputs.values()
-            ]
-            for slot, address in zip(slots, addresses, strict=True):
-                words[slot] = address
-            scratch = np.empty(scratch_bytes, np.uint8)
-            words[scratch_at] = _aligned(_address(scratch))
-            address = words.buffer_info()[0]
-            others = [pool.submit(entry, address, worker) for worker in range(1, workers)] if pool else ()
-            try:
-                entry(address, 0)
-            finally:  # they write to these arrays
-                for other in others:
-                    other.result()
-            return outputs
-
-        return run
+    def reads_in_place(self, name: str, value: Tensor) -> bool:
+        """Whether it takes this input by its address alone: as cells and not as weights, and without a copy."""
+        _describe(value, copies := list[Tensor]())
+        return name in self.program.inputs and name not in self.program.weights.values() and not copies
 
     def backward(
         self,

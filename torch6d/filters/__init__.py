@@ -5,6 +5,7 @@ from torch6d.filters import _moved  # noqa: F401
 from torch6d.filters._belief import Belief, Diagnostics, Track
 from torch6d.filters._chains import PredictionChain, UpdateChain
 from torch6d.filters._increment import Increment
+from torch6d.filters._live import LiveTracker
 from torch6d.filters._measurement import Measurement, PoseMeasurement
 from torch6d.filters._motion import (
     Clock,
@@ -52,6 +53,7 @@ __all__ = [
     "GaussMarkov",
     "Increment",
     "Inertial",
+    "LiveTracker",
     "Measurement",
     "MotionPrediction",
     "Odometry",

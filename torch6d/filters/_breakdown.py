@@ -8,9 +8,9 @@ from torch import Tensor, nn
 
 from torch6d._checks import holds_anywhere, is_transformed, unchecked
 from torch6d._linalg import diagonal
-from torch6d.filters._backends._online import plain_torch
+from torch6d.filters._backends._execute import plain_torch
 from torch6d.filters._belief import Belief
-from torch6d.filters._chains import UpdateChain, flatten_layers
+from torch6d.filters._chains import flatten_layers, sensors_with
 from torch6d.filters._increment import as_given
 from torch6d.filters._inputs import Inputs, map_parts
 from torch6d.filters._layers import predict_by, update_with
@@ -20,14 +20,6 @@ from torch6d.filters._sensors import SensorUpdate
 
 def is_broken(belief: Belief) -> Tensor:
     return ~(belief._pose.sum(-1) + diagonal(belief.covariance).sum(-1)).isfinite()
-
-
-def _sensors(update: Any, measurement: Any) -> Iterator[tuple[nn.Module, Any]]:
-    if type(update) is UpdateChain and measurement is not None:
-        for pair in update._pairs(measurement):
-            yield from _sensors(*pair)
-    else:
-        yield update, measurement
 
 
 @torch.no_grad()
@@ -52,7 +44,7 @@ def blame(tracker: Any, inputs: Inputs, track: Belief) -> str:
             std = inputs.std_of(i)
             std = None if std is None else std.expand(*shape, -1)[..., step, :]
             yield layer, (now := predict_by(layer, now, as_given(control), dt, std))
-        for layer, part in _sensors(tracker.update, measurement):
+        for layer, part in sensors_with(tracker.update, measurement):
             yield layer, (now := update_with(layer, now, part)[0])
 
     with unchecked(), plain_torch():

@@ -1,6 +1,6 @@
 """Several layers as one."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 from torch import Tensor, nn
@@ -73,6 +73,15 @@ class UpdateChain(_Chain):
             belief, report = update_with(layer, belief, measurement)
             reports.append(as_diagnostics(report))
         return belief, chained(reports)
+
+
+def sensors_with(update: Any, measurement: Any) -> Iterator[tuple[Any, Any]]:
+    """Each update layer, with its part of the measurement."""
+    if type(update) is UpdateChain and measurement is not None:
+        for pair in update._pairs(measurement):
+            yield from sensors_with(*pair)
+    else:
+        yield update, measurement
 
 
 def chained(reports: Sequence[Diagnostics]) -> Diagnostics:

@@ -10,7 +10,6 @@ from torch import Tensor, nn
 from torch6d._checks import broadcast_batches, checking_values
 from torch6d._linalg import full_precision
 from torch6d._options import Configurable
-from torch6d.filters._backends._online import quick_step
 from torch6d.filters._belief import Belief, Diagnostics, check_belief
 from torch6d.filters._core._eager import EagerCore
 from torch6d.filters._core._step import Field, Step
@@ -20,8 +19,18 @@ from torch6d.filters._measurement import named_parts
 from torch6d.filters._process_std import read_process_std, require_std
 
 
+def _quick_step(
+    layer: nn.Module, belief: Any, measurement: Any, increment: Any
+) -> tuple[Belief, Diagnostics] | None:
+    if torch.compiler.is_compiling() or getattr(belief, "_static", None):
+        return None
+    from torch6d.filters._backends._online import quick_step  # it plans with these classes
+
+    return quick_step(layer, belief, measurement, increment, None)
+
+
 class Layer(Configurable):
-    # Whether a call without gradients is worth a kernel even for one step.
+    # Whether a call without gradients is worth a kernel of its own, on a belief without extra states.
     _is_quick = False
     # Of the memories that its model writes.
     _memory_sizes: Mapping[str, int] = MappingProxyType({})
@@ -58,6 +67,10 @@ class Prediction(Layer):
     def _check_control(self, control: Control, name: str) -> None:
         """What a ``Measurement`` cannot check by itself."""
 
+    def _at_rest(self, belief: Belief) -> Control:
+        """For a layer that cannot do without a motion input: that of a device which neither turns nor speeds up."""
+        return None
+
     def _interval(self, dt: Tensor | None) -> Field:
         if dt is None:
             raise ValueError(f"{type(self).__name__} needs dt, the time step in seconds")
@@ -87,7 +100,7 @@ class Prediction(Layer):
             self._is_quick
             and dt is None
             and process_std is None
-            and (quick := quick_step(belief, self, increment))
+            and (quick := _quick_step(self, belief, None, increment))
         ):
             return quick[0]
         check_belief("belief", belief)
@@ -115,6 +128,9 @@ class Prediction(Layer):
 
 
 class Update(Layer):
+    # The fields of its step that follow from the measurement's ``_indices`` alone.
+    _INDEXED: ClassVar[tuple[str, ...]] = ()
+
     def _step(self, belief: Belief, measurement: Any, name: str) -> Step:
         """Also checks types and shapes; ``name`` is the measurement's in messages."""
         raise NotImplementedError
@@ -122,11 +138,15 @@ class Update(Layer):
     def _check_values(self, measurement: Any, name: str) -> None:
         """What a measurement cannot check by itself, such as indices into this layer's anchors."""
 
+    def _indices(self, measurement: Any) -> tuple[Tensor, ...] | None:
+        """The measurement's tensors that decide the ``_INDEXED`` fields, if they do, and pass ``_check_values``."""
+        return None
+
     @full_precision
     def forward(self, belief: Belief, measurement: Any) -> tuple[Belief, Diagnostics]:
         if is_absent(measurement):
             return unmeasured(belief)
-        if self._is_quick and (quick := quick_step(belief, update=self, measurement=measurement)):
+        if self._is_quick and (quick := _quick_step(self, belief, measurement, None)):
             return quick
         check_belief("belief", belief)
         belief = self._with_memories(belief)

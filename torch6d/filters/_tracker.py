@@ -25,7 +25,7 @@ from torch6d._checks import (
 )
 from torch6d._linalg import full_precision
 from torch6d._options import Configurable
-from torch6d.filters._backends._execute import is_intercepted
+from torch6d.filters._backends._execute import is_intercepted, plain_torch
 from torch6d.filters._backends._fused import (
     Call,
     Unfused,
@@ -34,7 +34,7 @@ from torch6d.filters._backends._fused import (
     run_filter,
     run_smoother,
 )
-from torch6d.filters._backends._online import plain_torch, quick_step
+from torch6d.filters._backends._online import quick_step
 from torch6d.filters._backends._reference import run_reference, smooth_reference, step
 from torch6d.filters._belief import Belief, Diagnostics, Track, check_belief
 from torch6d.filters._breakdown import blame, is_broken
@@ -42,7 +42,7 @@ from torch6d.filters._chains import flatten_layers
 from torch6d.filters._core._kernel import BROKEN
 from torch6d.filters._increment import Increments, read_control
 from torch6d.filters._inputs import Inputs, map_parts
-from torch6d.filters._layers import Prediction, augmented, check_values, has_hooks, is_absent, runs_its_step
+from torch6d.filters._layers import Prediction, augmented, check_values, is_absent
 from torch6d.filters._measurement import named_parts
 from torch6d.filters._process_std import ProcessStd, read_process_std
 from torch6d.filters._reflections._follow import smooth_lineages
@@ -118,11 +118,8 @@ class Tracker(Configurable):
             had_process_std=None if process_std is None else mark,
         )
 
-    def _is_quick(self) -> bool:
-        return self.backend in ("auto", "fused") and all(
-            runs_its_step(layer) and layer._is_quick and not has_hooks(layer)
-            for layer in (self.predict, self.update)
-        )
+    def _runs_as_built(self) -> bool:
+        return type(self).forward is Tracker.forward and "forward" not in vars(self)
 
     def step(
         self,
@@ -133,13 +130,12 @@ class Tracker(Configurable):
         dt: Tensor | float | None = None,
         process_std: ProcessStd = None,
     ) -> tuple[Belief, Diagnostics]:
-        """One prediction and update, for online use. No argument has a time dimension."""
-        if (
-            dt is None
-            and process_std is None
-            and self._is_quick()
-            and (quick := quick_step(belief, self.predict, increment, self.update, measurement))
-        ):
+        """One prediction and update, for online use. No argument has a time dimension.
+
+        On the CPU, without gradients or ``process_std``, it is planned once for each form of its arguments.
+        """
+        is_plain = process_std is None and not torch.compiler.is_compiling()
+        if is_plain and (quick := quick_step(self, belief, measurement, increment, dt)):
             return quick
         # A track has no room for a twin, and takes its length from its inputs.
         is_timeless = is_absent(measurement) and increment is None and not isinstance(dt, Tensor)

@@ -42,6 +42,10 @@ class Layout(nn.Module):
         if values and checking_values():
             measurement._validate_indices(name, self.anchors, self.panels)
 
+    def holds(self, anchor: Tensor, panel: Tensor) -> bool:
+        """Whether all of these indices are in range, masked or not."""
+        return bool(((anchor >= 0) & (anchor < self.anchors) & (panel >= 0) & (panel < self.panels)).all())
+
     def look_up(self, anchor: Tensor, panel: Tensor, like: Tensor) -> tuple[Tensor, Tensor]:
         """The poses ``[..., link, 7]`` of each link's anchor and panel. A masked link may name any."""
         anchors = self.anchor_poses._plain(like)[anchor.clamp(0, self.anchors - 1)]

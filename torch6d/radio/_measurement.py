@@ -1,10 +1,11 @@
 """Measured channel parameters."""
 
+from functools import reduce
 from typing import ClassVar, Self
 
 import pypose as pp
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from torch6d._checks import (
     broadcast_batches,
@@ -28,6 +29,42 @@ from torch6d.radio._geometry import direction_from_angles
 from torch6d.radio._kinds import AZIMUTH, COSINES, ELEVATION, SIDED_COSINES, SPHERE
 
 Spread = Tensor | float
+
+
+def _indices(anchor: Tensor | None, panel: Tensor | None, valid: Tensor) -> dict[str, Tensor]:
+    """For paths ``[..., link, candidate]``."""
+    links, count = valid.shape[-2:]
+    if links == 0 or count == 0:
+        raise ValueError("parameters must hold at least one link and candidate; mask it with valid=")
+    found = {}
+    for name, index, default in (("anchor", anchor, torch.arange), ("panel", panel, torch.zeros)):
+        if index is None:
+            index = default(links, dtype=torch.int64, device=valid.device)
+        elif check_shape(name, index, (links,)).dtype not in (torch.int32, torch.int64):
+            raise TypeError(f"{name} must hold integer indices, got dtype {index.dtype}")
+        found[name] = index.long()
+    return found
+
+
+def _weighted(
+    name: str, value: Tensor, std: Spread | None, mask: Tensor | None
+) -> tuple[Tensor, Tensor, Tensor]:
+    """The value and its information, both 0 where it is not measured; and where it is."""
+    std_name = "range_std" if name == "range_m" else "angle_std"
+    if std is None:
+        raise ValueError(f"{name} needs {std_name}")
+    known = value == value if mask is None else (value == value) & mask
+    if isinstance(std, float) and 1e-15 < std < 1e15:
+        weight = known.to(value.dtype) / (std * std)
+    else:
+        spread = torch.as_tensor(std, dtype=value.dtype, device=value.device)
+        known = known & (spread != torch.inf)
+        spread = torch.where(known, spread, 1.0)
+        require(std_name, spread > 0, "must be positive")
+        weight = known / spread.square()
+    value = torch.where(known, value, 0.0)
+    require(name, value.abs() < torch.inf, "is infinite")
+    return value, weight, known
 
 
 class ChannelMeasurement(Record):
@@ -92,8 +129,6 @@ class ChannelMeasurement(Record):
                 valid[..., None],
             )
             paths = torch.Size([*paths, 1])
-        if 0 in paths:
-            raise ValueError("parameters must hold at least one link and candidate; mask it with valid=")
 
         def widen(value: Tensor, *event: int) -> Tensor:
             return value.expand(*value.shape[: max(0, value.ndim - 2 - len(event))], *paths, *event)
@@ -111,12 +146,7 @@ class ChannelMeasurement(Record):
             "valid": widen(valid),
             "kind": widen(kind, 2),
         }
-        order = torch.arange(paths[0], device=device)
-        for name, index, default in (("anchor", anchor, order), ("panel", panel, 0 * order)):
-            index = default if index is None else check_shape(name, index, (paths[0],))
-            if index.dtype not in (torch.int32, torch.int64):
-                raise TypeError(f"{name} must hold integer indices, got dtype {index.dtype}")
-            self._fields[name] = index.long()
+        self._fields |= _indices(anchor, panel, self._fields["valid"])
         _ = self.batch_shape
 
     @classmethod
@@ -149,47 +179,46 @@ class ChannelMeasurement(Record):
             raise ValueError(f"give at least one of {', '.join(named)}")
         shape = broadcast_batches({name: value.shape for name, value in given.items()})
         like = next(iter(given.values()))
-        absent = like.new_full(shape, torch.nan)
         spreads = range_std, *(angle_std if isinstance(angle_std, tuple) else [angle_std] * 4)
         if len(spreads) != 5:
             raise ValueError(f"angle_std must be one value or a tuple of four, got {len(spreads) - 1}")
-        values, weights, seen = [], [], []
-        for (name, value), std in zip(named.items(), spreads, strict=True):
-            std_name = "range_std" if name == "range_m" else "angle_std"
-            if value is not None and std is None:
-                raise ValueError(f"{name} needs {std_name}")
-            value = absent if value is None else value.expand(shape)
-            check_alike(name, value, next(iter(given)), like)
-            known = ~value.isnan() if valid is None else ~value.isnan() & check_mask("valid", valid)
-            std = torch.as_tensor(1.0 if std is None else std, dtype=like.dtype, device=like.device)
-            known = known & (std != torch.inf)
-            std = torch.where(known, std, 1.0)
-            require(std_name, std > 0, "must be positive")
-            require(name, value.isfinite(), "is infinite", known)
-            values.append(torch.where(known, value, 0.0))
-            weights.append(known / std.square())
-            seen.append(known)
-
-        values, weights, seen = (torch.broadcast_tensors(*parts) for parts in (values, weights, seen))
-        ends: list[tuple[Tensor, ...]] = []
-        for index, end in ((1, "aod"), (3, "aoa")):
-            parts = [part for each in (values, weights, seen) for part in each[index : index + 2]]
-            if f"{end}_az" in given or f"{end}_el" in given:
-                ends.append(_direction(*parts))
-            else:  # the same for all paths, so it is worked out once
-                one = _direction(*[part.new_zeros(()) for part in parts])
-                ends.append(tuple(part.expand(*parts[0].shape, *part.shape) for part in one))
-        vectors, blocks, kinds = zip(*ends, strict=True)
-        made = cls(
-            torch.cat([values[0][..., None], *vectors], -1),
-            block_diagonal([pad_right(weights[0], 2), *blocks]),
-            valid=torch.stack(seen).any(0),
-            anchor=anchor,
-            panel=panel,
-            candidates=candidates,
-        )
-        kind = torch.stack(kinds, -1)
-        return made._replace(kind=kind if candidates else kind[..., None, :])
+        mask = None if valid is None else check_mask("valid", valid)
+        read = {}
+        for name, std in zip(named, spreads, strict=True):
+            if name in given:
+                check_alike(name, given[name], next(iter(given)), like)
+                read[name] = _weighted(name, given[name].expand(shape), std, mask)
+        shape = broadcast_batches({name: parts[1].shape for name, parts in read.items()})
+        if candidates and len(shape) < 2:
+            raise ValueError(
+                f"with candidates, the values must have shape [..., link, candidate], got {list(shape)}"
+            )
+        zero = like.new_zeros(shape)
+        seen = reduce(torch.logical_or, [parts[2] for parts in read.values()])
+        absent = zero, zero, torch.zeros_like(seen)
+        distance, weight, _ = read.get("range_m", absent)
+        if read.keys() == {"range_m"}:  # both directions are then +x, with no information
+            one = torch.ones_like(zero)
+            parameters = torch.stack([distance.expand(shape), one, zero, zero, one, zero, zero], -1)
+            information = nn.functional.pad(pad_right(weight, 2), (0, 6, 0, 6))
+            kind = zero.new_full((*shape, 2), SPHERE, dtype=torch.int64)
+        else:
+            angles = [[read.get(f"{end}_{axis}", absent) for end in ("aod", "aoa")] for axis in ("az", "el")]
+            ends = [
+                torch.stack([a.expand(shape), b.expand(shape)], -1)
+                for pair in angles
+                for a, b in zip(*pair, strict=True)
+            ]
+            vectors, blocks, kind = _direction(*ends)
+            parameters = torch.cat([distance.expand(shape)[..., None], vectors.flatten(-2)], -1)
+            information = block_diagonal([pad_right(weight, 2), *blocks.unbind(-3)])
+        fields = {"parameters": parameters, "information": information, "valid": seen, "kind": kind}
+        if not candidates:
+            fields = {name: value.unsqueeze(len(shape)) for name, value in fields.items()}
+        made = cls._build(fields | _indices(anchor, panel, fields["valid"]))
+        if anchor is not None or panel is not None:
+            _ = made.batch_shape
+        return made
 
     @property
     def parameters(self) -> Tensor:
@@ -262,18 +291,19 @@ def is_sound_path(parameters: Tensor, information: Tensor, valid: Tensor) -> Ten
 
 def _direction(
     azimuth: Tensor,
-    elevation: Tensor,
     azimuth_weight: Tensor,
-    elevation_weight: Tensor,
     has_azimuth: Tensor,
+    elevation: Tensor,
+    elevation_weight: Tensor,
     has_elevation: Tensor,
 ) -> tuple[Tensor, Tensor, Tensor]:
     """The vector, its information and its kind."""
-    east = direction_from_angles(azimuth + torch.pi / 2, 0 * elevation)
-    north = direction_from_angles(azimuth, elevation + torch.pi / 2)
+    turned = torch.stack([azimuth, azimuth + torch.pi / 2, azimuth])
+    raised = torch.stack([elevation, 0 * elevation, elevation + torch.pi / 2])
+    direction, east, north = direction_from_angles(turned, raised).unbind()
     both, first = (has_azimuth & has_elevation)[..., None], eye(3, azimuth)[0]
     axes = torch.where(both, east, first), torch.where(both, north, first)
     weighted = zip((azimuth_weight, elevation_weight), axes, strict=True)
     by_azimuth, by_elevation = (pad_right(weight, 2) * outer(axis, axis) for weight, axis in weighted)
     kind = torch.where(has_azimuth == has_elevation, SPHERE, torch.where(has_azimuth, AZIMUTH, ELEVATION))
-    return direction_from_angles(azimuth, elevation), by_azimuth + by_elevation, kind
+    return direction, by_azimuth + by_elevation, kind

@@ -1,7 +1,9 @@
 """Runs a plan's kernel under autograd, and as the operator ``torch6d::filter`` for PyTorch's compilers."""
 
 import ast
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
 from functools import lru_cache
 from typing import Any
 
@@ -16,11 +18,29 @@ from torch6d.filters._backends._self_check import apart, distrust
 from torch6d.filters._core._step import MODELS
 
 _CONSTANT = ("fault", "dof", "iterations", "missed")  # outputs with no gradient, besides masks and indices
+_plain_torch: ContextVar[bool] = ContextVar("plain_torch", default=False)
 
 
 def is_intercepted() -> bool:
     """Whether something follows each operator, and so must be shown one."""
     return torch.compiler.is_compiling() or torch._C._len_torch_dispatch_stack() > 0
+
+
+@contextmanager
+def plain_torch() -> Iterator[None]:
+    """Keep the layers off the kernel, as the reference back end promises."""
+    if torch.compiler.is_compiling():
+        yield
+        return
+    token = _plain_torch.set(True)
+    try:
+        yield
+    finally:
+        _plain_torch.reset(token)
+
+
+def wants_plain_torch() -> bool:
+    return _plain_torch.get()
 
 
 def needs_gradients(plan: Plan) -> bool:

@@ -9,7 +9,7 @@ from torch import Tensor, nn
 from torch6d._checks import is_transformed
 from torch6d._engine import Untraceable
 from torch6d.filters._backends._execute import execute, is_intercepted, needs_gradients
-from torch6d.filters._backends._plan import Plan, belief_fields, make_plan
+from torch6d.filters._backends._plan import Plan, Recipe, belief_fields, make_plan
 from torch6d.filters._backends._restarts import execute_with_restarts
 from torch6d.filters._backends._self_check import distrust
 from torch6d.filters._belief import MEMORY, Belief, Diagnostics, Track
@@ -137,6 +137,19 @@ def _diagnostics(update: nn.Module, measurement: Any, reports: Iterator[dict[str
     return Diagnostics(**next(reports))
 
 
+def diagnostics_of(
+    update: nn.Module, measurement: Any, recipe: Recipe, outputs: Mapping[str, Tensor]
+) -> Diagnostics:
+    reports = [
+        {name: outputs[f"{i}: {name}"] for name in model.reports}
+        for i, (model, _) in enumerate(recipe.steps)
+        if model.reports
+    ]
+    if "restarted" in outputs:
+        reports[0]["restarted"] = outputs["restarted"]
+    return _diagnostics(update, measurement, iter(reports))
+
+
 def run_filter(update: nn.Module, inputs: Inputs, call: Call, *, keep_beliefs: bool) -> tuple[Track, Tensor]:
     """The track, and each one's fault. Without ``keep_beliefs``, every step holds the prior's covariance."""
     plan, shape = call
@@ -147,18 +160,10 @@ def run_filter(update: nn.Module, inputs: Inputs, call: Call, *, keep_beliefs: b
         if not keep_beliefs:
             plan = plan._replace(settings={**plan.settings, "keeps beliefs": 0})
         outputs = _unflatten(execute(plan), shape)
-    reports = [
-        {name: outputs[f"{i}: {name}"] for name in model.reports}
-        for i, (model, _) in enumerate(plan.recipe.steps)
-        if model.reports
-    ]
-    if "restarted" in outputs:
-        reports[0]["restarted"] = outputs["restarted"]
     template = inputs.prior[..., None]
     beliefs = _beliefs(template, outputs) if keep_beliefs else template._replace(pose=outputs["pose"])
-    return Track._of(
-        beliefs._expand(shape), _diagnostics(update, inputs.measurements, iter(reports))
-    ), outputs["fault"][..., 0]
+    diagnostics = diagnostics_of(update, inputs.measurements, plan.recipe, outputs)
+    return Track._of(beliefs._expand(shape), diagnostics), outputs["fault"][..., 0]
 
 
 def run_smoother(track: Track, call: Call) -> tuple[Track, Tensor]:

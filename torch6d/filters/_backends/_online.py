@@ -1,121 +1,164 @@
-"""Runs a pose filter's kernel for one step, with as little Python around it as will do.
+"""Keeps a tracker's or a layer's planned steps, for as long as nothing that they depend on changes.
 
-It takes only the plain case. For anything else, a fault included, it gives None, and the caller goes the
-long way, which also finds the right error.
+They take only the plain case. For anything else, a fault included, the result is None, and the caller goes the long
+way, which also finds the right error.
 """
 
-from collections.abc import Iterator
-from contextlib import contextmanager
-from contextvars import ContextVar
-from functools import lru_cache
+from array import array
 from typing import Any
 
 import numpy as np
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
-from torch6d._checks import HALVES, is_transformed
-from torch6d._engine import is_by_thread
-from torch6d.filters._backends._execute import is_intercepted
-from torch6d.filters._backends._plan import Recipe
-from torch6d.filters._backends._programs import kernel_for
+from torch6d._checks import SYMMETRY_TOLERANCE, UNIT_TOLERANCE, checking_values, is_transformed
+from torch6d._engine import Guard, Guarded, is_by_thread
+from torch6d._linalg import full_precision
+from torch6d.filters._backends._execute import is_intercepted, wants_plain_torch
+from torch6d.filters._backends._fused import Unfused
+from torch6d.filters._backends._packing import NOTHING, Packed, in_place
+from torch6d.filters._backends._planned_step import PlannedStep, State, split_belief
 from torch6d.filters._belief import Belief, Diagnostics
+from torch6d.filters._chains import PredictionChain
 from torch6d.filters._increment import Increment
-from torch6d.filters._measurement import PoseMeasurement
+from torch6d.filters._layers import Prediction, Update, has_hooks
+from torch6d.filters._measurement import Measurement
 from torch6d.lie._boundary import is_pose
 
-_plain_torch: ContextVar[bool] = ContextVar("plain_torch", default=False)
-_PLAIN_FIELDS = {"pose", "covariance", "diagnostics", "had_increments", "had_process_std"}
-_MOST_TRACKS = 100_000
-_PRIOR = "prior pose", "prior extras", "prior covariance"
+_CPU, _SCALAR = torch.device("cpu"), torch.Size()
+_TYPE_CODES = {torch.float64: "d", torch.float32: "f"}
+NO_PREDICTION, _NO_UPDATE = PredictionChain(), Update()
+_MOST_FORMS = 64
 
 
-@contextmanager
-def plain_torch() -> Iterator[None]:
-    """Keep the layers off the kernel, as the reference back end promises."""
-    if torch.compiler.is_compiling():
-        yield
-        return
-    token = _plain_torch.set(True)
-    try:
-        yield
-    finally:
-        _plain_torch.reset(token)
+def pack_interval(dt: float, dtype: torch.dtype) -> Packed:
+    memory = array(_TYPE_CODES[dtype], (dt,))
+    return Packed((_SCALAR, dtype), [memory.buffer_info()[0]], memory)
 
 
-@lru_cache(maxsize=64)
-def _prepare(steps: tuple[Any, ...], kinds: tuple[tuple[torch.Size, torch.dtype], ...]) -> Any:
-    """Each step is a model, its fields' names and event dimensions, and then its settings."""
-    fields, settings = [("prior pose", 1), ("prior covariance", 2)], {"checks": 1}
-    for i, (_, own, *values) in enumerate(steps):
-        fields += [(f"{i}: {name}", dims) for name, dims in own]
-        settings |= {f"{i}: {name}": value for name, value in values}
-    batch, dtype, examples = kinds[0][0][:-1], kinds[0][1], {}
-    if dtype in HALVES or not 0 < batch.numel() <= _MOST_TRACKS:
-        return None
-    for (name, dims), (shape, kind) in zip(fields, kinds, strict=True):
-        own = shape[: len(shape) - dims]
-        if own not in (batch, ()) or kind != (dtype if dims else torch.bool):
+class Plans(Guarded):
+    """Of a tracker, or of one layer.
+
+    Attributes:
+        changes: at how many calls in a row the layers were found changed.
+    """
+
+    def __init__(self, owner: nn.Module) -> None:
+        self.owner, self.changes = owner, 0
+        vars(owner)["_plans"] = self
+        self._renew()
+
+    @classmethod
+    def of(cls, owner: nn.Module) -> "Plans":
+        """As the layers are now."""
+        plans = vars(owner).get("_plans")
+        if plans is None or plans.owner is not owner:  # a shallow copy has the original's
+            return cls(owner)
+        if plans.guard.holds():
+            plans.changes = 0
+        else:
+            plans.changes += 1
+            plans._renew()
+        return plans
+
+    def _renew(self) -> None:
+        self._steps: dict[Any, PlannedStep | None] = {}
+        self.guard = Guard(self.owner)
+
+    def _layers(self) -> tuple[Any, Any]:
+        owner: Any = self.owner
+        if isinstance(owner, Prediction | Update):
+            return (owner, _NO_UPDATE) if isinstance(owner, Prediction) else (NO_PREDICTION, owner)
+        if owner.backend not in ("auto", "fused") or has_hooks(owner) or not owner._runs_as_built():
+            raise Unfused("the tracker itself must be called")
+        return owner.predict, owner.update
+
+    @full_precision
+    def _plan(self, given: tuple[Packed, ...], predicts: bool) -> PlannedStep | None:
+        try:
+            predict, update = self._layers()
+            with torch.no_grad():
+                examples = [each.unpack() for each in given]
+                return PlannedStep(predict if predicts else NO_PREDICTION, update, examples)
+        except Unfused:
             return None
-        examples[name] = torch.zeros(own.numel(), 1, *shape[len(own) :], dtype=kind, device="cpu")
-    listed = tuple((model, tuple(name for name, _ in own)) for model, own, *_ in steps)
-    return kernel_for(Recipe(False, True, dtype, _PRIOR, listed)).for_one_step(
-        examples, settings, tuple(batch)
-    )
+
+    def step_for(
+        self, state: State, measurement: Packed, control: Packed, dt: Packed, predicts: bool = True
+    ) -> PlannedStep | None:
+        forms = state.packed.form, measurement.form, control.form, dt.form
+        key, steps = (forms, predicts, checking_values(), torch.get_default_dtype()), self._steps
+        try:
+            return steps[key]
+        except KeyError:
+            if self.guard.obstacle:
+                return None
+        try:
+            step = self._plan((state.packed, measurement, control, dt), predicts)
+        except (ValueError, TypeError, AttributeError, KeyError):  # the long way names the argument
+            return None
+        if len(steps) >= _MOST_FORMS:
+            steps.clear()
+        steps[key] = step
+        return step
+
+
+def may_plan() -> bool:
+    """Whether nothing follows the operators, or asks for another back end."""
+    is_followed = is_intercepted() or is_transformed() or torch.jit.is_tracing()
+    return not (is_followed or wants_plain_torch() or is_by_thread(_CPU))
+
+
+def _is_sound(belief: Belief) -> bool:
+    """True only if ``belief._validate`` would pass; it is twenty times as quick."""
+    values = {name: value.numpy(force=True) for name, value in belief._plain_fields().items()}
+    if not all([np.isfinite(value).all() for value in values.values()]):  # noqa: C419
+        return False
+    covariance, turn = values["covariance"], values["pose"][..., 3:]
+    mirrored, spread = covariance.swapaxes(-1, -2), SYMMETRY_TOLERANCE * covariance.diagonal(0, -2, -1)
+    try:
+        np.linalg.cholesky(np.add(covariance, mirrored, dtype=float))
+    except np.linalg.LinAlgError:
+        return False
+    is_symmetric = np.square(covariance - mirrored) <= spread[..., None] * spread[..., None, :]
+    return bool(is_symmetric.all() and (abs((turn * turn).sum(-1) - 1) <= UNIT_TOLERANCE).all())
+
+
+def _interval(dt: Any, dtype: torch.dtype) -> Packed | None:
+    if dt is None:
+        return NOTHING
+    if isinstance(dt, (int, float)):
+        return pack_interval(dt, dtype) if 0 <= dt <= torch.finfo(dtype).max else None
+    if (
+        not isinstance(dt, Tensor)
+        or dt.dtype not in _TYPE_CODES
+        or not (found := in_place(dt := dt.to(dtype)))
+    ):
+        return None
+    values = dt.numpy(force=True)
+    return found if ((values >= 0) & (values < np.inf)).all() else None
 
 
 def quick_step(
-    belief: Any, predict: Any = None, increment: Any = None, update: Any = None, measurement: Any = None
+    owner: nn.Module, belief: Any, measurement: Any, increment: Any, dt: Any
 ) -> tuple[Belief, Diagnostics] | None:
-    if is_intercepted() or _plain_torch.get() or is_transformed() or torch.jit.is_tracing():
+    if not (isinstance(belief, Belief) and may_plan() and belief.joint_covariance.dtype in _TYPE_CODES):
         return None
-    if not isinstance(belief, Belief) or not belief._fields.keys() <= _PLAIN_FIELDS:
+    if is_pose(increment):
+        increment = Increment._build({"pose": increment})
+    elif not (increment is None or isinstance(increment, Increment | Measurement)):
         return None
-    if not (increment is None or is_pose(increment)) or not (
-        update is None or type(measurement) is PoseMeasurement
-    ):
+    belief, kept = split_belief(belief)
+    packed, interval = in_place(belief), _interval(dt, belief.joint_covariance.dtype)
+    measured, control = in_place(measurement), in_place(increment)
+    if packed is None or measured is None or control is None or interval is None:
         return None
-    pose, covariance = belief._pose, belief.joint_covariance
-    if is_by_thread(pose.device):
+    plans = Plans.of(owner)
+    if torch.is_grad_enabled() and plans.guard.needs_gradients:
         return None
-    steps = []
-    if predict is not None:
-        steps.append(
-            predict._step(belief, None if increment is None else Increment._build({"pose": increment}), None)
-        )
-    if update is not None:
-        steps.append(update._step(belief, measurement, "measurement"))
-
-    tensors = [pose, covariance, *[field.value for step in steps for field in step.fields.values()]]
-    differentiates = torch.is_grad_enabled()
-    for value in tensors:
-        if (
-            type(value) is not Tensor
-            or not value.is_cpu
-            or (differentiates and value.requires_grad)
-            or value.is_neg()
-        ):
-            return None
-    run = _prepare(
-        tuple(
-            [
-                (
-                    step.model,
-                    tuple([(k, f.event_dims) for k, f in step.fields.items()]),
-                    *step.settings.items(),
-                )
-                for step in steps
-            ]
-        ),
-        tuple([(value.shape, value.dtype) for value in tensors]),
-    )
-    if run is None or np.count_nonzero(
-        (outputs := run([value.contiguous() for value in tensors])).pop("fault")
-    ):
+    inputs = State(packed, kept), measured, control, interval
+    step = plans.step_for(*inputs)
+    if step is None or not (step.checks_belief or not checking_values() or _is_sound(belief)):
         return None
-    pose, covariance = torch.from_numpy(outputs["pose"]), torch.from_numpy(outputs["covariance"])
-    report = {
-        name: torch.from_numpy(outputs[f"{len(steps) - 1}: {name}"]) for name in steps[-1].model.reports
-    }
-    found = Belief._build({"pose": pose, "covariance": covariance})
-    return found, Diagnostics._build(report, tuple([(name, 0) for name in report]))
+    state = step(*inputs)
+    return state and (step.belief(state.packed.memory, kept), step.diagnostics(state.packed.memory))

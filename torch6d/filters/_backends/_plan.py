@@ -54,6 +54,7 @@ class Plan(NamedTuple):
     settings: Mapping[str, float]
     tracks: int
     steps: int
+    timed: tuple[str, ...] = ()  # the tensors that come from a step's inputs, and not from the layers
 
     def part(self, tracks: slice | Tensor, steps: slice) -> "Plan":
         count = len(tracks) if isinstance(tracks, Tensor) else len(range(self.tracks)[tracks])
@@ -79,6 +80,10 @@ def belief_fields(prefix: str, belief: Belief, *, is_timed: bool = False) -> dic
 
 def _shape_with_time(field: Field) -> tuple[int, ...]:
     return (*field.batch_shape, 1) if not (field.is_timed and field.batch_shape) else tuple(field.batch_shape)
+
+
+def as_array(field: Field, batch: Sequence[int]) -> Tensor:
+    return by_track(field.value, _shape_with_time(field), field.event_dims, batch)
 
 
 def _on_device(name: str, field: Field, device: torch.device) -> Tensor:
@@ -134,4 +139,5 @@ def make_plan(
         name: by_track(_on_device(name, field, device), _shape_with_time(field), field.event_dims, full[:-1])
         for name, field in fields.items()
     }
-    return Plan(recipe, states, tensors, settings, math.prod(full[:-1]), full[-1]), full
+    timed = tuple([name for name, field in fields.items() if field.is_timed])
+    return Plan(recipe, states, tensors, settings, math.prod(full[:-1]), full[-1], timed), full

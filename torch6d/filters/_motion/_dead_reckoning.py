@@ -80,6 +80,9 @@ class DeadReckoning(Prediction):
     def augment(self, belief: Belief) -> Belief:
         return belief._ensure_state("odometry_error", self.initial_std)
 
+    def _at_rest(self, belief: Belief) -> Control:
+        return Increment._build({"pose": se3.identity(belief.joint_covariance)})
+
     def _step(self, belief: Belief, control: Control, dt: Tensor | None) -> Step:
         if not isinstance(control, Increment) or control.covariance is not None:
             raise TypeError(

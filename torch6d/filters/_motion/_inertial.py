@@ -81,6 +81,7 @@ class Inertial(Prediction):
 
     That holds each step's ``gyro`` (rad/s) and ``accel`` (specific force, m/s²), ``[..., sample, 3]`` in the body
     frame, and ``dt`` ``[..., sample]``, for how long each holds; zero marks padding, which is never read.
+    Without ``dt`` it is one sample ``[..., 3]``, which holds for the whole step.
 
     It adds the states ``"velocity"`` (in the world), ``"gyro_bias"``, ``"accel_bias"`` and ``"accel_scale"``, the
     share by which the accelerometer reads high.
@@ -121,20 +122,32 @@ class Inertial(Prediction):
     def _step(self, belief: Belief, control: Control, dt: Tensor | None) -> Step:
         if not isinstance(control, Measurement):
             raise TypeError("Inertial needs a Measurement with gyro, accel and dt as its increments")
-        like, count = belief.joint_covariance, check_real("dt of the samples", control.dt, None).shape[-1]
-        fields = {
-            name: Field(check_real(name, widened(getattr(control, name)), count, 3).to(like), 2)
-            for name in ("gyro", "accel")
-        }
-        if control._event_dims("dt") != 1:
-            raise ValueError("dt of the samples must have one dimension after the measurement's batch shape")
-        fields |= {"held": Field(control.dt.to(like), 1), "std": Field(self.std.to(like), 1, False)}
+        like, signals = belief.joint_covariance, {k: widened(getattr(control, k)) for k in ("gyro", "accel")}
+        if "dt" in control._fields:
+            held = check_real("dt of the samples", control.dt, None)
+            if control._event_dims("dt") != 1:
+                raise ValueError(
+                    "dt of the samples must have one dimension after the measurement's batch shape"
+                )
+        elif any([control._event_dims(name) != 1 for name in signals]):  # noqa: C419
+            raise ValueError("without dt, gyro and accel must each be one sample: [3] after the batch shape")
+        else:
+            held = self._interval(dt).value[..., None]
+            signals = {name: value[..., None, :] for name, value in signals.items()}
+        count = held.shape[-1]
+        fields = {name: Field(check_real(name, v, count, 3).to(like), 2) for name, v in signals.items()}
+        fields |= {"held": Field(held.to(like), 1), "std": Field(self.std.to(like), 1, False)}
         return Step(InertialModel(bool(self.planar)), fields, {"samples": count, "gravity": self.gravity})
 
     def _check_control(self, control: Control, name: str) -> None:
         if isinstance(control, Measurement):
-            sound = _is_sound(widened(control.gyro), widened(control.accel), control.dt)
+            gyro, accel = widened(control.gyro), widened(control.accel)
+            sound = _is_sound(gyro, accel, control._fields.get("dt", torch.ones_like(gyro[..., 0])))
             require(name, sound, "holds a sample that is not finite, or a negative dt")
+
+    def _at_rest(self, belief: Belief) -> Control:
+        up = so3.matrix(se3.normalize(belief._pose)[..., 3:])[..., 2, :]
+        return Measurement(up.shape[:-1], gyro=torch.zeros_like(up), accel=self.gravity * up)
 
     @staticmethod
     def samples(time_s: Tensor, gyro: Tensor, accel: Tensor, epochs_s: Tensor) -> Measurement:

@@ -9,9 +9,8 @@ from torch import Tensor, nn
 from torch6d._checks import is_transformed
 from torch6d._linalg import eye
 from torch6d._record import pad_right
-from torch6d.filters._backends._execute import execute, needs_gradients
+from torch6d.filters._backends._execute import execute, needs_gradients, plain_torch
 from torch6d.filters._backends._fused import Unfused, check_context, prediction_steps, update_steps
-from torch6d.filters._backends._online import plain_torch
 from torch6d.filters._backends._plan import Plan, belief_fields, make_plan
 from torch6d.filters._backends._replay import replay
 from torch6d.filters._backends._self_check import distrust

@@ -44,7 +44,7 @@ class Stepper:
         }
         is_plain = not (problem.obstacle or is_intercepted() or is_by_thread(plan.tensors["memory"].device))
         self.is_quick, self.quick, self.pool = (
-            is_plain and plan.tracks > 0 and kernel_for(plan.recipe).reads_as_cells(plan.tensors),
+            is_plain and plan.tracks > 0 and set(plan.tensors) == set(kernel_for(plan.recipe).program.inputs),
             None,
             pool if self.plan.tracks > _MOST_FOR_ONE_THREAD else None,
         )

@@ -115,6 +115,7 @@ class ChannelUpdate(Update):
         "tolerance": partial(check_positive, allow_zero=True),
     }
     _FIXED = ("anchor_poses", "panel_poses")
+    _INDEXED = ("anchors", "panels", "link")
     reflections: Reflections | None
     invariant = False  # in a pickle of an earlier release
 
@@ -155,6 +156,11 @@ class ChannelUpdate(Update):
         self.layout.check(name, measurement)
         if (scale := self.noise_scale) is not None and checking_values():
             require("noise_scale", scale > 0, "must be positive")
+
+    def _indices(self, measurement: Any) -> tuple[Tensor, ...] | None:
+        indices = measurement.anchor, measurement.panel
+        are_plain = "anchor_pose" not in measurement._fields and self.layout.holds(*indices)
+        return indices if are_plain else None
 
     def _step(self, belief: Belief, measurement: Any, name: str) -> Step:
         if self.reflections is not None:

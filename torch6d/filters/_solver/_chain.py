@@ -10,7 +10,7 @@ from torch import Tensor
 from torch6d._checks import unchecked
 from torch6d._engine import batched, kernel_policy
 from torch6d._linalg import cholesky, dot, join, whiten
-from torch6d.filters._backends._online import plain_torch
+from torch6d.filters._backends._execute import plain_torch
 from torch6d.filters._belief import Belief, pad_identity
 from torch6d.filters._chains import flatten_layers
 from torch6d.filters._core._residuals import Residuals, Sensor
