@@ -113,6 +113,7 @@ class Guard:
         now = self._references()
         return (
             len(now) == len(self._objects)
+            and not any(self._empty)
             and all(map(is_, now, self._objects))
             and list(map(Tensor.data_ptr, self._tensors)) == self._addresses  # or the memory may be gone
             and list(map(_version, self._large)) == self._versions
@@ -128,6 +129,7 @@ class Guard:
 
     def _walk(self, roots: Iterable[object]) -> None:
         self._collections: list[Collection[Any]] = []
+        self._empty: list[Collection[Any]] = []  # most of a module's are
         self._getters: list[Callable[[], Any]] = []
         self._tensors: list[Tensor] = []
         self._large: list[Tensor] = []
@@ -143,7 +145,7 @@ class Guard:
                     self.obstacle, waiting = f"over {_MOST_OBJECTS:,} objects", []
 
     def _all_of(self, values: Collection[Any]) -> Collection[Any]:
-        self._collections.append(values)
+        (self._collections if values else self._empty).append(values)
         return values
 
     def _read(self, getters: Iterable[Callable[[], Any]]) -> list[Any]:

@@ -2,7 +2,7 @@
 
 import math
 import warnings
-from bisect import bisect_left, bisect_right
+from bisect import bisect_right
 from collections.abc import Mapping
 from typing import Any, NamedTuple, SupportsFloat
 
@@ -26,6 +26,7 @@ from torch6d.lie import _se3 as se3
 _STATE_VERSION = 1
 _MOST_HELD = 100_000  # events; it bounds the memory where a clock has stopped
 _MOST_FORMS = 256
+_ROUNDING = 2 * math.ulp(1.0)
 _MOST_CHANGES = 20  # of the layers, at updates in a row, before a warning
 
 
@@ -112,6 +113,7 @@ class LiveTracker:
                 prior._validate("prior")
             needed = [layer._at_rest(prior) for layer in self._predictions()]
         self._dtype, self._device = prior.joint_covariance.dtype, prior.joint_covariance.device
+        self._is_cpu = prior.joint_covariance.is_cpu
         self._sensor_of: dict[Any, int] = {}
         motion = _Motion(pack(next(filter(None, needed), None)), self._horizon, math.inf)
         start = _Event((self._horizon, -1), NOTHING, NOTHING)
@@ -158,7 +160,7 @@ class LiveTracker:
         else:
             self._insert(event)
         self._is_fresh = False
-        self._forget()
+        self._forget(entries[-1].time)
         return True
 
     def belief(self, time: float | None = None) -> Belief:
@@ -271,16 +273,15 @@ class LiveTracker:
             again.append(self._after(again[-1], entry.event, plans))
         entries[place:] = again
 
-    def _forget(self) -> None:
+    def _forget(self, latest: float) -> None:
         entries = self._entries
         # An event that is late by exactly the lag is in time, whatever the rounding.
-        horizon = entries[-1].time - self._lag - 4 * math.ulp(abs(entries[-1].time) + self._lag)
+        horizon = latest - self._lag - _ROUNDING * (abs(latest) + self._lag)
         if len(entries) > _MOST_HELD:
             horizon = max(horizon, math.nextafter(entries[1].time, math.inf))
-        if horizon > self._horizon:
-            self._horizon = horizon
-            if entries[1].time < horizon:
-                del entries[: bisect_left(entries, horizon, key=lambda entry: entry.time) - 1]
+        self._horizon = max(horizon, self._horizon)
+        while len(entries) > 1 and entries[1].time < horizon:
+            del entries[0]
 
     def _drive(self, before: _Entry, time: float, own: Packed) -> tuple[Packed, _Motion]:
         """The control of the step to this time, and the last motion input after it."""
@@ -308,7 +309,7 @@ class LiveTracker:
         )
         control, motion = self._drive(before, time, event.control) if predicts else (NOTHING, before.motion)
         inputs = before.state, event.measurement, control, pack_interval(time - before.time, self._dtype)
-        step = self._device.type == "cpu" and may_plan() and plans.step_for(*inputs, predicts)
+        step = self._is_cpu and may_plan() and plans.step_for(*inputs, predicts)
         if step and (state := step(*inputs)):
             return _Entry(time, event, state, motion)
         tracker = (
@@ -341,9 +342,7 @@ class LiveTracker:
         return plans
 
     def _on_device(self, records: Any) -> Any:
-        return (
-            records if self._device.type == "cpu" else map_parts(lambda each: each.to(self._device), records)
-        )
+        return records if self._is_cpu else map_parts(lambda each: each.to(self._device), records)
 
     def _belief_in(self, state: State) -> Belief:
         kept = {name: value.clone() for name, value in state.kept.items()}

@@ -177,7 +177,7 @@ class ChannelMeasurement(Record):
         given = {name: check_real(name, value, None) for name, value in named.items() if value is not None}
         if not given:
             raise ValueError(f"give at least one of {', '.join(named)}")
-        shape = broadcast_batches({name: value.shape for name, value in given.items()})
+        broadcast_batches({name: value.shape for name, value in given.items()})
         like = next(iter(given.values()))
         spreads = range_std, *(angle_std if isinstance(angle_std, tuple) else [angle_std] * 4)
         if len(spreads) != 5:
@@ -187,7 +187,7 @@ class ChannelMeasurement(Record):
         for name, std in zip(named, spreads, strict=True):
             if name in given:
                 check_alike(name, given[name], next(iter(given)), like)
-                read[name] = _weighted(name, given[name].expand(shape), std, mask)
+                read[name] = _weighted(name, given[name], std, mask)
         shape = broadcast_batches({name: parts[1].shape for name, parts in read.items()})
         if candidates and len(shape) < 2:
             raise ValueError(
@@ -195,14 +195,14 @@ class ChannelMeasurement(Record):
             )
         zero = like.new_zeros(shape)
         seen = reduce(torch.logical_or, [parts[2] for parts in read.values()])
-        absent = zero, zero, torch.zeros_like(seen)
-        distance, weight, _ = read.get("range_m", absent)
+        distance, weight, *_ = read.get("range_m", (zero, zero))
         if read.keys() == {"range_m"}:  # both directions are then +x, with no information
             one = torch.ones_like(zero)
-            parameters = torch.stack([distance.expand(shape), one, zero, zero, one, zero, zero], -1)
-            information = nn.functional.pad(pad_right(weight, 2), (0, 6, 0, 6))
+            parameters = torch.stack([distance, one, zero, zero, one, zero, zero], -1)
+            information = nn.functional.pad(weight.reshape(*shape, 1, 1), (0, 6, 0, 6))
             kind = zero.new_full((*shape, 2), SPHERE, dtype=torch.int64)
         else:
+            absent = zero, zero, torch.zeros_like(seen)
             angles = [[read.get(f"{end}_{axis}", absent) for end in ("aod", "aoa")] for axis in ("az", "el")]
             ends = [
                 torch.stack([a.expand(shape), b.expand(shape)], -1)

@@ -41,11 +41,13 @@ class Plans(Guarded):
 
     Attributes:
         changes: at how many calls in a row the layers were found changed.
+        last_belief: the numbers of the last step's result, which need no check if they come back.
     """
 
     def __init__(self, owner: nn.Module) -> None:
         self.owner, self.changes = owner, 0
         vars(owner)["_plans"] = self
+        self.last_belief: list[bytes] = []
         self._renew()
 
     @classmethod
@@ -158,7 +160,13 @@ def quick_step(
         return None
     inputs = State(packed, kept), measured, control, interval
     step = plans.step_for(*inputs)
-    if step is None or not (step.checks_belief or not checking_values() or _is_sound(belief)):
+    if step is None:
         return None
-    state = step(*inputs)
-    return state and (step.belief(state.packed.memory, kept), step.diagnostics(state.packed.memory))
+    needs_check = checking_values() and not step.checks_belief
+    if needs_check and packed.numbers() != plans.last_belief and not _is_sound(belief):
+        return None
+    if (state := step(*inputs)) is None:
+        return None
+    if needs_check:
+        plans.last_belief = state.packed.numbers()
+    return step.belief(state.packed.memory, kept), step.diagnostics(state.packed.memory)

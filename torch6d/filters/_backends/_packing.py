@@ -4,6 +4,7 @@ import ctypes
 import math
 from collections.abc import Iterator
 from functools import lru_cache
+from operator import attrgetter
 from typing import Any, NamedTuple
 
 import torch
@@ -15,21 +16,22 @@ from torch6d.lie._boundary import strip
 
 # None; a tensor's shape and dtype; or a type, its static part, its fields' names, and then their forms.
 Form = Any
+# An online step has microseconds, so the loops over tensors here run in C.
+_PLAIN, _kind = {Tensor}, attrgetter("shape", "dtype")
+_is_cpu, _needs_gradient = attrgetter("is_cpu"), attrgetter("requires_grad")
 
 
 def flatten(value: Any, tensors: list[Tensor]) -> Form:
     """The form of a tensor, a record, None or a list of them. Its tensors are appended, in order."""
-    if isinstance(value, Tensor):
-        tensors.append(value if type(value) is Tensor else (value := strip(value)))
-        return value.shape, value.dtype
     if isinstance(value, Record):
         fields = value._fields
-        return (
-            type(value),
-            value._static,
-            tuple(fields),
-            *[flatten(part, tensors) for part in fields.values()],
-        )
+        if _PLAIN.issuperset(map(type, parts := fields.values())):
+            tensors += parts
+            return type(value), value._static, tuple(fields), *map(_kind, parts)
+        return type(value), value._static, tuple(fields), *[flatten(part, tensors) for part in parts]
+    if isinstance(value, Tensor):
+        tensors.append(value := strip(value))
+        return _kind(value)
     if isinstance(value, (list, tuple)):
         return list, None, None, *[flatten(part, tensors) for part in value]
     if value is not None:
@@ -62,6 +64,9 @@ class Packed(NamedTuple):
     addresses: list[int]  # of each tensor's contiguous numbers
     memory: Any  # what keeps them alive
 
+    def numbers(self) -> list[bytes]:
+        return list(map(ctypes.string_at, self.addresses, _layout(self.form)[0]))
+
     def unpack(self) -> Any:
         """In tensors of its own, on the CPU."""
         tensors = [torch.empty(shape, dtype=dtype, device="cpu") for shape, dtype in _leaves(self.form)]
@@ -73,31 +78,40 @@ class Packed(NamedTuple):
 NOTHING = Packed(None, [], b"")
 
 
+def _lie_bare(tensors: list[Tensor]) -> bool:
+    """Whether their memory holds just their numbers, in order."""
+    is_dense = all(map(_is_cpu, tensors)) and all(map(Tensor.is_contiguous, tensors))
+    return is_dense and not (any(map(Tensor.is_neg, tensors)) or any(map(Tensor.is_conj, tensors)))
+
+
+def _laid_bare(tensors: list[Tensor]) -> list[Tensor]:
+    if _lie_bare(tensors):
+        return tensors
+    return [tensor.cpu().resolve_neg().resolve_conj().contiguous() for tensor in tensors]
+
+
 def pack(value: Any) -> Packed:
     """A copy of the numbers, in one ``bytearray``."""
     tensors: list[Tensor] = []
-    form = flatten(value, tensors)
-    sizes, offsets, total = _layout(form)
-    start = address_of(memory := bytearray(total))
-    addresses = [start + offset for offset in offsets]
-    for tensor, address, size in zip(tensors, addresses, sizes, strict=True):
-        if not (tensor.is_cpu and tensor.is_contiguous()) or tensor.is_neg() or tensor.is_conj():
-            tensor = tensor.detach().cpu().resolve_neg().resolve_conj().contiguous()
-        ctypes.memmove(address, tensor.data_ptr(), size)
+    sizes, offsets, total = _layout(form := flatten(value, tensors))
+    start, tensors = address_of(memory := bytearray(total)), _laid_bare(tensors)
+    addresses = list(map(start.__add__, offsets))
+    list(map(ctypes.memmove, addresses, map(Tensor.data_ptr, tensors), sizes))
     return Packed(form, addresses, memory)
 
 
 def in_place(value: Any) -> Packed | None:
     """Without a copy; or None, unless all tensors are plain ones on the CPU that need no gradient."""
+    if value is None:
+        return NOTHING
     tensors: list[Tensor] = []
     try:
-        form, differentiates = flatten(value, tensors), torch.is_grad_enabled()
+        form = flatten(value, tensors)
     except TypeError:
         return None
-    for tensor in tensors:
-        if type(tensor) is not Tensor or not tensor.is_cpu or tensor.is_neg():
-            return None
-        if differentiates and tensor.requires_grad:
-            return None
-    tensors = [tensor.contiguous() for tensor in tensors]
-    return Packed(form, [tensor.data_ptr() for tensor in tensors], tensors)
+    if not (_PLAIN.issuperset(map(type, tensors)) and all(map(_is_cpu, tensors))):
+        return None
+    if torch.is_grad_enabled() and any(map(_needs_gradient, tensors)):
+        return None
+    tensors = _laid_bare(tensors)
+    return Packed(form, list(map(Tensor.data_ptr, tensors)), tensors)
