@@ -1,0 +1,1 @@
+"""``torch6d follow``: a stream of paths, tracked as it comes."""
