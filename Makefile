@@ -21,7 +21,7 @@ test-torch: test-torch-oldest test-torch-newest
 
 test-torch-%:
 	$(PYTHON) -m venv .venv-$*
-	.venv-$*/bin/pip install --quiet $(PINS_$*) --editable ".[train,dev]"
+	.venv-$*/bin/pip install --quiet $(PINS_$*) --editable ".[train,ros,dev]"
 	.venv-$*/bin/python -c 'import torch; print("torch", torch.__version__)'
 	.venv-$*/bin/pytest -n 2 -q
 
@@ -44,5 +44,5 @@ $(BIN)/pip:
 	touch $@
 
 .venv/.tools: pyproject.toml constraints.txt | $(BIN)/pip
-	$(INSTALL) ".[train,dev]"
+	$(INSTALL) ".[train,ros,dev]"
 	touch .venv/.package $@

@@ -2,7 +2,7 @@
 
 import io
 import os
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -165,7 +165,7 @@ def _unsurveyed(given: list[tuple[Files, Settings]], fixed_anchors: Sequence[str
         raise ValueError(
             f"--{flags[0]} needs --anchors; without them, the anchors are found in the odometry's frame"
         )
-    job = read_job(files, settings, anchors_named_in(files.file))
+    job = read_job(files, settings, anchors_named_in(files.file, files.columns))
     found, kept = survey_anchors(job), ("range offsets and scale", GEOMETRY)
     groups = {name: "kept" if name in kept else "cannot be shown" for name in GROUPS}
     after = {"range_residual_m": found.residual}
@@ -182,6 +182,7 @@ def calibrate_files(
     imu: Paths | None = None,
     odometry: Paths | None = None,
     fixed_anchors: Sequence[str] = (),
+    columns: Mapping[str, str] | None = None,
     **options: Any,
 ) -> CalibratedSite:
     """Calibrate a site from one paths file or several, as ``torch6d calibrate`` does.
@@ -190,6 +191,7 @@ def calibrate_files(
         anchors: None for channel data, whose ``scenario`` lists them; or to find them from ranges and ``odometry``.
         truth, imu, odometry: one for each of the files, or none.
         fixed_anchors: the names of those whose poses are known to be right.
+        columns: the files' own names of columns by ours, as in ``{"range_m": "ranges.range"}``.
         options: those of ``track_file``.
     """
     paths, is_listed = _each("file", files), anchors or options.get("scenario")
@@ -206,8 +208,9 @@ def calibrate_files(
         options |= {name: std for name, std in usual.items() if options.get(name) is None}
     others = {"truth": truth, "imu": imu, "odometry": odometry}
     own = {"file": paths} | {name: _each(f"--{name}", each, len(paths)) for name, each in others.items()}
+    options |= {"anchors": anchors, "panels": panels, "columns": columns}
     given = [
-        split_arguments(options | {"anchors": anchors, "panels": panels} | dict(zip(own, each, strict=True)))
+        split_arguments(options | dict(zip(own, each, strict=True)))
         for each in zip(*own.values(), strict=True)
     ]
     if not is_listed:

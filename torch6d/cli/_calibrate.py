@@ -15,7 +15,7 @@ def _track_options() -> list[click.Parameter]:
     """Those that belong to one recording may be given once for each."""
     found = [copy(each) for each in track.params if each.name not in ("file", "out", "strict", "checkpoint")]
     for option in found:
-        option.multiple = option.name in ("truth", "imu", "odometry")
+        option.multiple |= option.name in ("truth", "imu", "odometry")
     return found
 
 

@@ -50,7 +50,10 @@ def _powers(first: float, last: float, step: float) -> list[float]:
 @click.command()
 @options.scenario_argument
 @click.option(
-    "--trajectory", type=options.FILE, metavar="FILE", help="Recorded motion to follow: TUM, EuRoC or KITTI."
+    "--trajectory",
+    type=options.FILE,
+    metavar="FILE",
+    help="Recorded motion to follow: TUM, EuRoC, KITTI, or BAG:TOPIC.",
 )
 @options.trajectory_options
 @click.option(

@@ -1,5 +1,6 @@
 """``torch6d train``."""
 
+import json
 from importlib.util import find_spec
 from pathlib import Path
 
@@ -15,8 +16,11 @@ from torch6d.cli._terminal import deliver
 )
 @click.option("--resume", is_flag=True, help="Go on from DIR/last.ckpt.")
 @click.option("--device", help="A PyTorch device, such as cuda.  [default: the configuration's, or cpu]")
+@options.column_option
 @options.out_option("train")
-def train(arguments: tuple[str, ...], resume: bool, device: str | None, out: Path) -> None:
+def train(
+    arguments: tuple[str, ...], resume: bool, device: str | None, columns: dict[str, str] | None, out: Path
+) -> None:
     """Learn a tracker's noise; by default, the process noise of the paper's experiment.
 
     The file and the further options follow Lightning's conventions, as in --model.loss innovation or
@@ -34,6 +38,8 @@ def train(arguments: tuple[str, ...], resume: bool, device: str | None, out: Pat
 
     config = Path(arguments[0]) if arguments and not arguments[0].startswith("-") else None
     overrides = list(arguments[config is not None :])
+    if columns:
+        overrides.append(f"--data.columns={json.dumps(columns)}")
     if device:
         place = usable_device(device)
         one = "1" if place.type == "cpu" else f"[{place.index or 0}]"

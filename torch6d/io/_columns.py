@@ -19,6 +19,7 @@ DELAY = {
 }
 ANGLE = {"deg": math.pi / 180, "rad": 1.0}
 _NO_STD = 0, -1  # what logs write where they have no standard deviation
+_FORMS = {False: ("{0}{1}",), True: ("{0}_std{1}", "{0}{1}_std", "std_{0}{1}", "{0}_sigma{1}")}  # by ``std``
 
 _REMARKS = re.compile(
     r"(?:^|_)(?:unused|rssi?|rsrp|rsrq|si?nr|power|dbm?|id|idx|index|seq|count|quality|confidence|valid|flag|"
@@ -29,6 +30,16 @@ _REMARKS = re.compile(
 def is_remark(name: str) -> bool:
     """Whether a column says something about a measurement, and is not one."""
     return bool(_REMARKS.search(name))
+
+
+def column_names(stems: dict[str, dict[str, float]], *, std: bool = False) -> dict[str, float]:
+    """Each name of a quantity or of its standard deviation, with the factor to SI units."""
+    return {
+        form.format(stem, f"_{unit}"): factor
+        for stem, units in stems.items()
+        for unit, factor in units.items()
+        for form in _FORMS[std]
+    }
 
 
 class Columns:
@@ -60,13 +71,7 @@ class Columns:
         self, stems: dict[str, dict[str, float]], *, std: bool = False, required: bool = False
     ) -> np.ndarray | None:
         """The one column among the stems and their units, with NaN for empty cells."""
-        forms = ("{0}_std{1}", "{0}{1}_std", "std_{0}{1}", "{0}_sigma{1}") if std else ("{0}{1}",)
-        factors = {
-            form.format(stem, f"_{unit}"): factor
-            for stem, units in stems.items()
-            for unit, factor in units.items()
-            for form in forms
-        }
+        forms, factors = _FORMS[std], column_names(stems, std=std)
         column = self.find("|".join(factors))
         if column is None:
             for stem, units in stems.items():
@@ -114,7 +119,7 @@ class Columns:
             names = ", ".join(self.header[column] for column in sorted(self.unreported))
             self.table.note(
                 f"{len(lines):,} standard deviations of 0 or -1 are taken as not reported, "
-                f"in {names}, first at line {lines.min()}"
+                f"in {names}, first at {self.table.row_word} {lines.min()}"
             )
         if unread := self.unread():
             self.table.note(f"these columns are not used: {', '.join(unread)}")

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from torch6d._checks import check_real
+from torch6d.io._bags._open import open_bag
 from torch6d.io._columns import ANGLE, LENGTH, Columns
 from torch6d.io._names import name_patterns
 from torch6d.io._reader import read_table
@@ -105,7 +106,13 @@ def _read(path: PathLike, kind: str) -> NamedPoses:
         is_bare = {"x", "y"} <= set(names) and any(map(named.fullmatch, names))  # the units may follow
         return is_bare or (len(names) > 1 and any(map(known.fullmatch, names)))
 
-    table = read_table(path, is_header, may_be_cut=False)
+    if bag := open_bag(path):
+        from torch6d.io._bags._places import places_table
+
+        with bag as topics:
+            table = places_table(topics, kind)
+    else:
+        table = read_table(path, is_header, may_be_cut=False)
     columns = Columns(table, kind)
     names, origin = _names(columns, kind), None
     is_geodetic = any(re.fullmatch(f"{_LATITUDE}|{_LONGITUDE}", name) for name in columns.header)

@@ -15,6 +15,14 @@ _FULL_SCALE = math.radians(4000)  # rad/s, of wide-range gyroscopes
 _WINDOW_S, _WINDOWS, _STEPS = 5.0, 120, 500
 _LOWEST_GAIN = 0.9  # of an accelerometer, with room for the gyroscope's errors
 _FASTEST_SINKING = 10.0  # m/s gained downwards over the whole log
+_REP_145 = (
+    "the driver must follow REP 145: turn rates in rad/s, and an acceleration in m/s² that includes gravity"
+)
+
+
+def _mend(table: Table, renaming: str) -> str:
+    """A bag's fields cannot be renamed."""
+    return _REP_145 if table.row_word == "message" else renaming
 
 
 def check_gaps(table: Table, seconds: np.ndarray) -> None:
@@ -45,7 +53,8 @@ def check_force(table: Table, accel: np.ndarray) -> None:
     else:
         return
     raise table.error(
-        f"the specific force is typically {typical:.3g} m/s², where gravity is 9.81; {mend}", int(row)
+        f"the specific force is typically {typical:.3g} m/s², where gravity is 9.81; {_mend(table, mend)}",
+        int(row),
     )
 
 
@@ -73,7 +82,7 @@ def check_turn_rates(table: Table, seconds: np.ndarray, gyro: np.ndarray, accel:
 
     Turn rates in a wrong unit make that frame tumble, and gravity averages away.
     """
-    in_degrees = "if they are in degrees, name the columns gyro_x_deg_s and so on"
+    in_degrees = _mend(table, "if they are in degrees, name the columns gyro_x_deg_s and so on")
     fastest = np.abs(gyro).max(-1)
     if (beyond := fastest > _FULL_SCALE).mean() > 0.01:
         row = int(np.argmax(beyond))
@@ -84,7 +93,7 @@ def check_turn_rates(table: Table, seconds: np.ndarray, gyro: np.ndarray, accel:
     least = _LOWEST_GAIN * gravity - _FASTEST_SINKING / seconds[-1]
     if least > 0 and _felt_gravity(seconds, gyro, accel, 1.0).mean() < least:
         contradiction = "the turn rates contradict how gravity turns in the accelerometer"
-        in_radians = "if they are in radians, name the columns gyro_x_rad_s and so on"
+        in_radians = _mend(table, "if they are in radians, name the columns gyro_x_rad_s and so on")
         for scale, mend in ((math.pi / 180, in_degrees), (180 / math.pi, in_radians)):
             if _felt_gravity(seconds, gyro, accel, scale).mean() >= least:
                 row = int(np.argmax(fastest >= np.quantile(fastest, 0.9)))

@@ -3,13 +3,15 @@
 import math
 import re
 from dataclasses import dataclass, fields
+from functools import cache
 
 import numpy as np
 
-from torch6d.io._columns import ANGLE, DELAY, LENGTH, Columns, is_remark
+from torch6d.io._columns import ANGLE, DELAY, LENGTH, Columns, column_names, is_remark
 from torch6d.io._devices import NamedPoses
-from torch6d.io._names import listed, plain_name
+from torch6d.io._names import listed, name_patterns, plain_name
 from torch6d.io._table import normalize_name
+from torch6d.io._times import TIME_COLUMN
 from torch6d.lie._boundary import strip
 
 RANGE, ANGLES, RATE = 0, slice(1, 5), 5  # places in a row's values
@@ -25,6 +27,13 @@ PSEUDO_RANGE = dict.fromkeys(("pseudorange", "pseudo_range"), LENGTH)
 DIFFERENCE = {"range_difference": LENGTH, "range_diff": LENGTH, "tdoa": DELAY | LENGTH, "rstd": DELAY}
 _RATE = {"range_rate": {"m_s": 1.0, "mps": 1.0}}
 _ENDS = ("aod", "anchor", "zod"), ("aoa", "device", "zoa")
+DEVICE = "device", "tag", *name_patterns("device")
+REFERENCE = "reference_anchor", r"(?:reference|ref)(?:_anchor|_trp)?(?:_id)?"
+MEASURED = "range", "range_rate", "aod_az", "aod_el", "aoa_az", "aoa_el"  # as ``quantity_of`` calls them
+USUAL_NAMES = (
+    *("time_s", "anchor", "panel", "device", "valid", "range_m", "range_mm", "range_std_m", "delay_ns"),
+    *("tdoa_ns", "reference_anchor", "range_rate_m_s", "aod_az_deg", "aoa_az_deg", "aoa_el_deg", "power_dbm"),
+)
 
 _MENDS = {
     r"doppler|range_?rate|radial|cfo": "range_rate_m_s (minus the Doppler shift times the wavelength)",
@@ -110,13 +119,42 @@ def _first_std(columns: Columns, *choices: dict[str, dict[str, float]]) -> np.nd
     return next((std for std in found if std is not None), None)
 
 
-def _angle(
-    columns: Columns, end: tuple[str, str, str], is_elevation: bool, any_elevation: bool
-) -> tuple[np.ndarray | None, ...]:
+def _angle_stems(end: tuple[str, str, str], is_elevation: bool) -> tuple[dict[str, dict[str, float]], ...]:
+    """The stems of an angle, of the same as a zenith angle, and of both angles at that end."""
     words = ("el", "elevation") if is_elevation else ("az", "azimuth")
     stems = {f"{side}_{word}": ANGLE for word in words for side in end[:2]}
     zenith = dict.fromkeys([end[2], *[f"{side}_zenith" for side in end[:2]]] if is_elevation else [], ANGLE)
-    values, name = columns.quantity(stems | zenith), f"{end[0]}_{words[0]}"
+    return stems, zenith, dict.fromkeys((end[0], f"{end[1]}_angle"), ANGLE)
+
+
+@cache
+def _quantities() -> dict[str, str]:
+    """The pattern of each quantity's names."""
+    measured = {"range": _RANGE | PSEUDO_RANGE | DIFFERENCE, "range_rate": _RATE}
+    spreads = {"angle": {"angle": ANGLE}}
+    for place, name in enumerate(MEASURED[2:]):
+        stems, zenith, spreads[name[:3]] = _angle_stems(_ENDS[place // 2], place % 2 == 1)
+        measured[name] = stems | zenith
+    names = {name: list(column_names(stems)) for name, stems in measured.items()}
+    names |= {
+        f"{name}_std": list(column_names(stems, std=True)) for name, stems in (measured | spreads).items()
+    }
+    names |= {kind: list(name_patterns(kind)) for kind in ("anchor", "panel")}
+    names |= {"device": list(DEVICE), "reference_anchor": list(REFERENCE)}
+    names |= {"time": [TIME_COLUMN], "power": ["power_dbm"], "range": [*names["range"], *_LENGTHS]}
+    return {name: "|".join(forms) for name, forms in names.items()}
+
+
+def quantity_of(name: str) -> str | None:
+    """What a column of this name holds, whatever its spelling and unit; None if we do not read it."""
+    return next((quantity for quantity, names in _quantities().items() if re.fullmatch(names, name)), None)
+
+
+def _angle(
+    columns: Columns, end: tuple[str, str, str], is_elevation: bool, any_elevation: bool
+) -> tuple[np.ndarray | None, ...]:
+    stems, zenith, both = _angle_stems(end, is_elevation)
+    values, name = columns.quantity(stems | zenith), next(iter(stems))
     if values is not None:
         reason = f"{name} is out of range; check its unit, and that elevation is not zenith, which goes in {end[2]}_deg"
         if columns.has(zenith):
@@ -127,7 +165,6 @@ def _angle(
             ~(np.abs(values) > (math.radians(110) if is_elevation and not any_elevation else 4 * math.pi)),
             reason,
         )
-    both = dict.fromkeys((end[0], f"{end[1]}_angle"), ANGLE)
     return values, _first_std(columns, stems | zenith, both, {"angle": ANGLE})
 
 

@@ -9,13 +9,16 @@ import torch
 
 from torch6d._checks import check_choice
 from torch6d._limits import MAX_PATH_SLOTS
+from torch6d.io._bags._open import open_bag
 from torch6d.io._columns import Columns
 from torch6d.io._devices import NamedPoses
 from torch6d.io._names import indices, name_patterns
 from torch6d.io._path_columns import (
+    DEVICE,
     PSEUDO_RANGE,
     RANGE,
     RATE,
+    REFERENCE,
     Rows,
     is_measured,
     long_values,
@@ -26,14 +29,13 @@ from torch6d.io._path_columns import (
 from torch6d.io._placeholders import drop_placeholders
 from torch6d.io._reader import read_table
 from torch6d.io._recording import Recording
-from torch6d.io._table import Table, normalize_name
+from torch6d.io._renaming import drop_invalid, rename_columns, renamed
+from torch6d.io._table import Table
 from torch6d.io._text import FileError, PathLike
 from torch6d.io._times import NANOSECONDS, TIME_COLUMN, named_times
 from torch6d.lie import pose_from_euler
 
 _ANCHOR = re.compile("|".join(name_patterns("anchor")))
-_DEVICE = "device", "tag", *name_patterns("device")
-_REFERENCE = "reference_anchor", r"(?:reference|ref)(?:_anchor|_trp)?(?:_id)?"
 
 
 def _has_time(names: list[str]) -> bool:
@@ -64,7 +66,7 @@ def _panels(columns: Columns, panels: NamedPoses | None, needed: np.ndarray) -> 
 def _devices(columns: Columns, needed: np.ndarray) -> tuple[tuple[str, ...], np.ndarray]:
     """The devices that measured anything, and each row's, or -1 for an empty row of none of them."""
     table = columns.table
-    names, codes = table.labels(columns.first_of(*_DEVICE))
+    names, codes = table.labels(columns.first_of(*DEVICE))
     devices = [names[code] for code in np.unique(codes[needed]) if names[code]] or [""]
     places = {name: index for index, name in enumerate(devices)} | ({"": 0} if len(devices) == 1 else {})
     device = np.array([places.get(name, -1) for name in names])[codes]
@@ -86,7 +88,7 @@ def _epochs(table: Table, stamps: np.ndarray, device: np.ndarray) -> tuple[np.nd
 
 
 def _references(columns: Columns, rows: Rows, anchors: NamedPoses) -> np.ndarray:
-    table, column = columns.table, columns.first_of(*_REFERENCE)
+    table, column = columns.table, columns.first_of(*REFERENCE)
     if column is None:
         raise table.error("the column reference_anchor is missing; differences need it")
     needed = ~np.isnan(rows.values[:, RANGE])
@@ -101,7 +103,7 @@ def _references(columns: Columns, rows: Rows, anchors: NamedPoses) -> np.ndarray
 def _refuse_references(table: Table, rows: Rows, anchors: NamedPoses) -> None:
     """A range beside a reference anchor is a difference under the wrong name."""
     for column, name in enumerate(table.header or []):
-        if re.fullmatch(_REFERENCE[1], name):
+        if re.fullmatch(REFERENCE[1], name):
             names, codes = table.labels(column)
             table.require(
                 ~np.isin(names, anchors.names)[codes[rows.source]] | np.isnan(rows.values[:, RANGE]),
@@ -162,18 +164,29 @@ def read_paths(
 ) -> Recording:
     """Read a table with a row for each detected path, or a column for each anchor. See docs/formats.md.
 
+    ``FILE:TOPIC`` names a topic of a ROS bag, as for every reader of tables. See docs/bags.md.
+
     Args:
         columns: the file's own names of columns by ours, as in ``{"range_m": "ranges.range"}``.
     """
     check_choice("time_unit", time_unit or "s", list(NANOSECONDS))
-    table = read_table(path, lambda names: is_header_for(renamed(names, columns), anchors))
-    table.header = table.header and renamed(table.header, columns)
-    return recording_of(table, anchors, panels, time_unit, _any_elevation)
+    return recording_of(_paths_table(path, columns, anchors), anchors, panels, time_unit, _any_elevation)
 
 
-def renamed(names: list[str], columns: Mapping[str, str] | None) -> list[str]:
-    ours = {normalize_name(theirs): normalize_name(name) for name, theirs in (columns or {}).items()}
-    return [ours.get(name, name) for name in names]
+def _paths_table(path: PathLike, columns: Mapping[str, str] | None, anchors: NamedPoses | None) -> Table:
+    """The table of a file or of a bag's topics, under our names."""
+    if bag := open_bag(path):
+        from torch6d.io._bags._paths import paths_table
+
+        with bag as topics:
+            return paths_table(topics, columns, anchors)
+
+    def is_header(names: list[str]) -> bool:
+        names = renamed(names, columns)
+        return is_header_for(names, anchors) if anchors else is_paths_header(names)
+
+    rename_columns(table := read_table(path, is_header), columns, anchors)
+    return table
 
 
 def is_header_for(names: list[str], anchors: NamedPoses) -> bool:
@@ -184,13 +197,14 @@ def recording_of(
     table: Table, anchors: NamedPoses, panels: NamedPoses | None, time_unit: str | None, any_elevation: bool
 ) -> Recording:
     """The paths in a table, which loses its cells."""
+    drop_invalid(table)
     path, columns = table.path, Columns(table, "anchor")
     stamps = named_times(table, columns.find(TIME_COLUMN), time_unit)
     anchor_column = columns.first_of(*name_patterns("anchor"))
     is_wide = anchor_column is None and bool(wide_columns(columns.header, anchors))
     if is_wide:
         columns.first_of(*name_patterns("panel"))  # may hold numbers, and names no anchor
-        columns.first_of(*_DEVICE)
+        columns.first_of(*DEVICE)
         rows, has_differences, has_rates = wide_rows(columns, anchors), False, False
         drop_placeholders(table, rows.values[:, RANGE], stamps[rows.source])
         measured = ~np.isnan(rows.values[:, RANGE].reshape(len(table), -1)).all(-1)
@@ -242,10 +256,10 @@ def recording_of(
     )
 
 
-def anchors_named_in(path: PathLike) -> NamedPoses:
+def anchors_named_in(path: PathLike, columns: Mapping[str, str] | None = None) -> NamedPoses:
     """Those of a paths file, all at the origin."""
-    columns = Columns(table := read_table(path, is_paths_header), "anchor")
-    if (column := columns.first_of(*name_patterns("anchor"))) is None:
+    drop_invalid(table := _paths_table(path, columns, None))
+    if (column := Columns(table, "anchor").first_of(*name_patterns("anchor"))) is None:
         raise table.error(
             "the column anchor is missing, and without --anchors nothing else names the anchors"
         )
@@ -255,4 +269,9 @@ def anchors_named_in(path: PathLike) -> NamedPoses:
 
 
 def looks_like_paths(path: PathLike) -> bool:
+    if bag := open_bag(path):
+        from torch6d.io._bags._paths import holds_paths
+
+        with bag as topics:
+            return holds_paths(topics)
     return read_table(path, is_paths_header).header is not None

@@ -7,6 +7,7 @@ from itertools import chain, islice
 
 import numpy as np
 
+from torch6d.io._bags._open import open_bag
 from torch6d.io._containers import table_text
 from torch6d.io._table import WITH_COMMA, Table, normalize_name, tidy
 from torch6d.io._text import FileError, PathLike
@@ -197,9 +198,16 @@ def _is_cut(last: list[list[str]], width: int, ends_cleanly: bool) -> bool:
 def read_table(path: PathLike, is_header: Callable[[list[str]], bool], *, may_be_cut: bool = True) -> Table:
     """Read a table. Without a line that ``is_header`` accepts, it starts at the first row of numbers.
 
+    ``FILE:TOPIC`` gives a topic of a ROS bag, which always has a header.
+
     Args:
         may_be_cut: whether the file is a log, whose last row is dropped with a note if it is cut short.
     """
+    if bag := open_bag(path):
+        from torch6d.io._bags._standard import standard_table
+
+        with bag as topics:
+            return standard_table(topics, is_header)
     text, notes = table_text(path)
     last = _last_lines(text)
     if not last:

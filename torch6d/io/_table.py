@@ -6,9 +6,11 @@ import re
 import unicodedata
 from dataclasses import dataclass, field
 from functools import cached_property
+from itertools import compress
 
 import numpy as np
 
+from torch6d.io._bags._address import row_word
 from torch6d.io._text import FileError, PathLike
 
 _MISSING = frozenset({"", "nan", "na", "n/a", "#n/a", "null", "none"})
@@ -43,6 +45,7 @@ class Table:
     lines: np.ndarray = field(default_factory=lambda: np.zeros(0, np.int64))  # of the rows
     titles: list[tuple[int, list[str]]] = field(default_factory=list)  # the lines above, with their numbers
     was_cut: bool = False
+    units: tuple[list[str], list[str]] | None = None  # the names without their row of units, and that row
 
     def __len__(self) -> int:
         return len(self.lines)
@@ -50,6 +53,15 @@ class Table:
     @property
     def width(self) -> int:
         return len(self.columns)
+
+    @property
+    def row_word(self) -> str:
+        return row_word(self.path)
+
+    def keep(self, rows: np.ndarray) -> None:
+        """Only the rows of a mask, in place."""
+        self.columns = ["\n".join(compress(self.cells(column), rows)) for column in range(self.width)]
+        self.lines = self.lines[rows]
 
     def error(self, reason: str, row: int | None = None) -> FileError:
         """An error at a row, or else at the header."""

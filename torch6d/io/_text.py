@@ -4,6 +4,8 @@ import codecs
 import os
 from pathlib import Path
 
+from torch6d.io._bags._address import row_word
+
 PathLike = str | os.PathLike[str]
 
 _MARKS = (
@@ -16,14 +18,18 @@ _MARKS = (
 
 
 class FileError(ValueError):
-    """A file that cannot be used. The message names the file, the line where there is one, and the cause."""
+    """A file that cannot be used. The message names the file, the line where there is one, and the cause.
+
+    In a ROS bag, ``line`` is the message's number in its topic.
+    """
 
     def __init__(self, path: PathLike, reason: str, line: int | None = None) -> None:
         super().__init__(path, reason, line)
         self.path, self.reason, self.line = Path(path), reason, line
+        self._place = "" if line is None else f", {row_word(path)} {line}"
 
     def __str__(self) -> str:
-        return f"{self.path}{'' if self.line is None else f', line {self.line}'}: {self.reason}"
+        return f"{self.path}{self._place}: {self.reason}"
 
 
 def _marked_encoding(data: bytes) -> str | None:

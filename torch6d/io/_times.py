@@ -119,12 +119,14 @@ def in_order(table: Table, stamps: np.ndarray) -> np.ndarray:
     backwards = np.flatnonzero(np.diff(stamps) < 0)
     if len(backwards):
         table.note(
-            f"time goes back {len(backwards)} times, first at line {table.lines[backwards[0] + 1]}; rows are sorted"
+            f"time goes back {len(backwards)} times, "
+            f"first at {table.row_word} {table.lines[backwards[0] + 1]}; rows are sorted"
         )
     kept = np.unique(stamps, return_index=True)[1]
     if len(repeats := np.delete(np.arange(len(stamps)), kept)):
         table.note(
-            f"{len(repeats)} rows repeat an earlier time and are left out, first at line {table.lines[repeats[0]]}"
+            f"{len(repeats)} rows repeat an earlier time and are left out, "
+            f"first at {table.row_word} {table.lines[repeats[0]]}"
         )
     return kept
 

@@ -67,16 +67,24 @@ def is_units_row(header: list[str], cells: list[str], *, in_comment: bool) -> bo
     )
 
 
-def apply_units(table: Table, header: list[str], cells: list[str]) -> None:
-    """End the names in their units, in place. A unit that does not fit is an error once its column is used."""
+def end_in_units(header: list[str], cells: list[str]) -> dict[int, str]:
+    """End the names in their units, in place, and give the fault of each column whose unit does not fit."""
+    faults = {}
     for column, (name, text) in enumerate(zip(header, map(_stated, cells), strict=False)):
         if not (name and text):
             continue
         unit, own = _suffix(text), _own_suffix(name)
         if unit is None or _NAMES.fullmatch(name):
-            table.unit_faults[column] = f"{text[:40]!r} is no unit that we know for column {name!r}"
+            faults[column] = f"{text[:40]!r} is no unit that we know for column {name!r}"
         elif own is None:
             header[column] = f"{name}_{unit}"
         elif own != unit:
-            table.unit_faults[column] = f"the unit {text!r} contradicts the name of column {name!r}; keep one"
+            faults[column] = f"the unit {text!r} contradicts the name of column {name!r}; keep one"
+    return faults
+
+
+def apply_units(table: Table, header: list[str], cells: list[str]) -> None:
+    """End the names in their units, in place. A unit that does not fit is an error once its column is used."""
+    table.units = list(header), cells
+    table.unit_faults = end_in_units(header, cells)
     table.note(f"line {table.units_line} is read as the columns' units")

@@ -125,6 +125,7 @@ class RecordedTracks(Tracks):
         planar: whether the prior holds height and tilt fixed.
         clock_bias: whether ranges share an unknown offset.
         batches: passes in an epoch.
+        columns: a paths file's own names of columns by ours, as in ``{"range_m": "ranges.range"}``.
     """
 
     def __init__(
@@ -139,6 +140,8 @@ class RecordedTracks(Tracks):
         planar: bool = False,
         clock_bias: bool = False,
         batches: int = 5,
+        *,
+        columns: dict[str, str] | None = None,
     ) -> None:
         super().__init__(batches)
         angle_std = math.radians(angle_std_deg)
@@ -152,13 +155,16 @@ class RecordedTracks(Tracks):
         )
         data: Any
         if anchors:
-            data = io.read_paths(file, io.read_anchors(anchors), io.read_panels(panels) if panels else None)
+            places = io.read_anchors(anchors), io.read_panels(panels) if panels else None
+            data = io.read_paths(file, *places, columns=columns)
             if data.has_differences or len(data.devices) > 1:
                 raise io.FileError(
                     file, "cannot be trained on: it holds time differences, or several devices"
                 )
             batch = {"anchor_poses": data.anchors.pose, "panel_poses": data.panels.pose}
             batch["measurements"] = data.measurement(range_std=range_std, angle_std=angle_std)[None]
+        elif columns:
+            raise ValueError("--column needs a paths file, and so anchors")
         else:
             data = io.read_trajectory(Path(file))
             noise = torch.diag(torch.tensor([range_std] * 3 + [angle_std] * 3, dtype=torch.float64) ** 2)

@@ -1,0 +1,1 @@
+"""Topics of ROS bags as tables. See docs/bags.md."""
