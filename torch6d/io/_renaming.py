@@ -48,11 +48,12 @@ def rename_columns(
     """Give a table's header our names, in place. With ``anchors``, a column may be named after one of them."""
     if not (given := our_names(columns)):
         return
-    if table.header is None and not table.titles:
-        raise FileError(table.path, "has no header, so --column has no names to go by")
-    if table.header is None:
-        table.header_line, words = table.titles[-1]
-        table.header = [normalize_name(word) for word in words][: table.width]
+    is_title = table.header is None
+    if table.header is None:  # a mistaken name has kept the reader from telling the header from a title
+        if not (titles := [title for title in table.titles if not any(c[:1].isdigit() for c in title[1])]):
+            raise FileError(table.path, "has no header, so --column has no names to go by")
+        table.header_line, words = titles[-1]
+        table.header = [normalize_name(word) for word in words]
     # A row of units has ended the names by now, and has to end ours in their place.
     bare, units = table.units or (table.header, [])
     header, places = bare[: len(table.header)], []
@@ -73,7 +74,7 @@ def rename_columns(
                 f"--column makes {bare[column]!r} a second {header[column]}; "
                 f"leave the other out with --column unused_{bare[twins[0]]}={bare[twins[0]]}"
             )
-    table.header = header
+    table.header = None if is_title else header  # the rows under a title may not all have been taken
 
 
 def drop_invalid(table: Table) -> None:

@@ -92,7 +92,7 @@ class Rows:
         kinds: list[Kind] = ["time", "time", "time", *[field.kind for field in wanted.values()], "time"]
         rows, blocks = self._rows(list(wanted.values()), len(arrays)), list[list[np.ndarray]]()
         while block := list(islice(rows, _BLOCK)):
-            if len(blocks) * _BLOCK * len(wanted) * _CELL_BYTES > MAX_TABLE_BYTES:
+            if len(blocks) * _BLOCK * len(kinds) * _CELL_BYTES > MAX_TABLE_BYTES:
                 raise FileError(
                     topics.path, f"gives a table above the limit of {MAX_TABLE_BYTES // 2**20} MiB"
                 )
