@@ -82,7 +82,8 @@ def _hides_state(kind: type) -> bool:
     """Whether its instances may hold what Python cannot see, as iterators and generators of random numbers do."""
     own = [base for base in kind.__mro__ if not _is_steady(base.__module__)]
     is_native = any(isinstance(value, MethodDescriptorType) for base in own for value in vars(base).values())
-    return is_native or hasattr(kind, "__next__") or kind is ReferenceType or "random" in kind.__module__
+    is_random = kind.__module__.startswith("numpy.random")
+    return is_native or is_random or hasattr(kind, "__next__") or kind is ReferenceType
 
 
 def _contents(cell: Any) -> Any:

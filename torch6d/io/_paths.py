@@ -2,7 +2,8 @@
 
 import math
 import re
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
 
 import numpy as np
 import torch
@@ -170,16 +171,23 @@ def read_paths(
         columns: the file's own names of columns by ours, as in ``{"range_m": "ranges.range"}``.
     """
     check_choice("time_unit", time_unit or "s", list(NANOSECONDS))
-    return recording_of(_paths_table(path, columns, anchors), anchors, panels, time_unit, _any_elevation)
+    table = paths_table(path, columns, anchors)
+    found = path_rows(table, anchors, panels, time_unit, _any_elevation)
+    if not found.measured.any():
+        raise FileError(table.path, "holds no measured value")
+    table.columns.clear()  # the text is the largest thing held
+    time_ns, epoch, starts = _epochs(table, found.stamps, found.device)
+    recording = in_epochs(table, found, anchors, time_ns, epoch)
+    return replace(recording, devices=found.devices, _starts=tuple(starts))
 
 
-def _paths_table(path: PathLike, columns: Mapping[str, str] | None, anchors: NamedPoses | None) -> Table:
+def paths_table(path: PathLike, columns: Mapping[str, str] | None, anchors: NamedPoses | None) -> Table:
     """The table of a file or of a bag's topics, under our names."""
     if bag := open_bag(path):
-        from torch6d.io._bags._paths import paths_table
+        from torch6d.io._bags._paths import paths_table as of_topics
 
         with bag as topics:
-            return paths_table(topics, columns, anchors)
+            return of_topics(topics, columns, anchors)
 
     def is_header(names: list[str]) -> bool:
         names = renamed(names, columns)
@@ -193,12 +201,34 @@ def is_header_for(names: list[str], anchors: NamedPoses) -> bool:
     return is_paths_header(names) or (_has_time(names) and bool(wide_columns(names, anchors)))
 
 
-def recording_of(
-    table: Table, anchors: NamedPoses, panels: NamedPoses | None, time_unit: str | None, any_elevation: bool
-) -> Recording:
-    """The paths in a table, which loses its cells."""
+@dataclass
+class PathRows:
+    """A table's paths, before they are put in epochs. The arrays run over the table's rows."""
+
+    paths: Rows
+    stamps: np.ndarray  # (ns)
+    measured: np.ndarray
+    panel: np.ndarray
+    device: np.ndarray
+    strength: np.ndarray
+    reference: np.ndarray | None  # in a table of differences
+    panels: NamedPoses
+    devices: tuple[str, ...]
+    has_differences: bool  # or pseudo-ranges
+    has_rates: bool
+
+
+def path_rows(
+    table: Table,
+    anchors: NamedPoses,
+    panels: NamedPoses | None,
+    time_unit: str | None,
+    any_elevation: bool = False,
+    drop: Callable[[Table, np.ndarray, np.ndarray], None] = drop_placeholders,
+) -> PathRows:
+    """``drop`` takes out the numbers that stand for no range."""
     drop_invalid(table)
-    path, columns = table.path, Columns(table, "anchor")
+    columns = Columns(table, "anchor")
     stamps = named_times(table, columns.find(TIME_COLUMN), time_unit)
     anchor_column = columns.first_of(*name_patterns("anchor"))
     is_wide = anchor_column is None and bool(wide_columns(columns.header, anchors))
@@ -206,59 +236,71 @@ def recording_of(
         columns.first_of(*name_patterns("panel"))  # may hold numbers, and names no anchor
         columns.first_of(*DEVICE)
         rows, has_differences, has_rates = wide_rows(columns, anchors), False, False
-        drop_placeholders(table, rows.values[:, RANGE], stamps[rows.source])
+        drop(table, rows.values[:, RANGE], stamps[rows.source])
         measured = ~np.isnan(rows.values[:, RANGE].reshape(len(table), -1)).all(-1)
     else:
         values, stds, has_differences, has_rates = long_values(columns, anchors, any_elevation)
         if not (has_differences or columns.has(PSEUDO_RANGE)):
-            drop_placeholders(table, values[:, RANGE], stamps)
+            drop(table, values[:, RANGE], stamps)
         if anchor_column is None:
             raise table.error("the column anchor is missing")
         measured = ~np.isnan(values).all(-1)
         anchor = indices(table, anchor_column, "anchor", anchors.names, measured)
         rows = Rows(np.arange(len(table)), anchor, values, stds)
-        del anchor, values, stds
     reference = _references(columns, rows, anchors) if has_differences else None
     if reference is None:
         _refuse_references(table, rows, anchors)
     refuse_unread(columns)
     panels, panel = _panels(columns, panels, measured)
-    if not measured.any():
-        raise FileError(path, "holds no measured value")
     devices, device = _devices(columns, measured)
     power = columns.find("power_dbm")
     strength = np.zeros(len(stamps)) if power is None else table.numbers(power, required=False)
     columns.note_unread()
-    table.columns.clear()  # the text is the largest thing held
+    has_differences = has_differences or (not is_wide and columns.has(PSEUDO_RANGE))
+    return PathRows(
+        rows,
+        stamps,
+        measured,
+        panel,
+        device,
+        strength,
+        reference,
+        panels,
+        devices,
+        has_differences,
+        has_rates,
+    )
 
-    time_ns, epoch, starts = _epochs(table, stamps, device)
-    if reference is not None:
+
+def in_epochs(
+    table: Table, found: PathRows, anchors: NamedPoses, time_ns: np.ndarray, epoch: np.ndarray
+) -> Recording:
+    """As one device's, given each row's ``epoch``. The table gives only the lines for errors, and the notes."""
+    rows, panel, has_rates = found.paths, found.panel, found.has_rates
+    if found.reference is not None:
         from torch6d.io._differences import make_pseudo_ranges  # sparse solvers are slow to import
 
-        rows.keep(measured)
-        make_pseudo_ranges(table, rows, reference, epoch, panel, strength)
-    paths, links, rates = _slots(path, rows, len(time_ns), epoch, panel, strength)
-    del stamps, device, reference, epoch, strength
+        rows.keep(found.measured)
+        make_pseudo_ranges(table, rows, found.reference, epoch, panel, found.strength)
+    paths, links, rates = _slots(table.path, rows, len(time_ns), epoch, panel, found.strength)
     return Recording(
         torch.from_numpy(time_ns),
         anchors,
-        panels,
-        (*anchors.notes, *panels.notes, *table.notes),
+        found.panels,
+        (*anchors.notes, *found.panels.notes, *table.notes),
         _fill(paths, rows.values[:, :RATE], np.nan),
         _fill(paths, rows.stds[:, :RATE], np.nan),
         _fill(links, rows.anchor, 0),
         _fill(links, panel[rows.source], 0),
-        has_differences=has_differences or (not is_wide and columns.has(PSEUDO_RANGE)),
+        has_differences=found.has_differences,
         _rates=_fill(rates, rows.values[:, RATE], np.nan) if has_rates else None,
         _rate_stds=_fill(rates, rows.stds[:, RATE], np.nan) if has_rates else None,
-        devices=devices,
-        _starts=tuple(starts),
     )
 
 
 def anchors_named_in(path: PathLike, columns: Mapping[str, str] | None = None) -> NamedPoses:
     """Those of a paths file, all at the origin."""
-    drop_invalid(table := _paths_table(path, columns, None))
+    drop_invalid(table := paths_table(path, columns, None))
     if (column := Columns(table, "anchor").first_of(*name_patterns("anchor"))) is None:
         raise table.error(
             "the column anchor is missing, and without --anchors nothing else names the anchors"

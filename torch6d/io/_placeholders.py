@@ -27,6 +27,13 @@ def _low(values: np.ndarray, ranges: np.ndarray, stamps: np.ndarray) -> list[flo
     return list(low) if repeats and not (is_lattice or is_origin) else []
 
 
+def drop_usual_placeholders(table: Table, ranges: np.ndarray, stamps: np.ndarray) -> None:
+    """For a stream, whose values cannot be counted beforehand: 0 and −1. The gate takes care of large ones."""
+    if (found := np.isin(ranges, (0, -1))).any():
+        ranges[found] = np.nan
+        table.note("ranges of exactly 0 or -1 m are dropped, as they stand for no range")
+
+
 def drop_placeholders(table: Table, ranges: np.ndarray, stamps: np.ndarray) -> None:
     """In place, with a note."""
     values, counts = np.unique(ranges[~np.isnan(ranges)], return_counts=True)

@@ -23,13 +23,13 @@ _LAST_ROWS = 201  # enough to tell whether the very last is cut
 _Line = tuple[int, str]
 
 
-def _delimiter(first: list[str], last: list[str], is_header: Callable[[list[str]], bool]) -> str | None:
+def find_delimiter(text: str, is_header: Callable[[list[str]], bool]) -> str | None:
     """The header's, or else that of the end of the file, away from titles. None stands for runs of spaces."""
-    for line in first:
+    for line in islice((line for _, line in _all_lines(text) if not is_comment(line)), 20):
         mark = max(",;\t|", key=line.count)
         if mark in line and is_header([normalize_name(cell) for cell in line.split(mark)]):
             return mark
-    sample = [re.sub(r'"[^"]*"', "0", line) for line in last]
+    sample = [re.sub(r'"[^"]*"', "0", line) for line in _last_lines(text)[-41:]]
     sample = [line for line in sample if re.search(r"\d", line)] or sample
     for mark in ";\t|,":
         if 2 * sum(mark in line for line in sample) < len(sample):
@@ -71,7 +71,7 @@ def _is_numeric(cells: list[str]) -> bool:
     return 2 * sum(bool(_NUMBER_LIKE.fullmatch(cell)) for cell in cells) > sum(map(bool, cells))
 
 
-def _is_comment(line: str) -> bool:
+def is_comment(line: str) -> bool:
     start = line.lstrip(' \t"')
     return start.startswith(_COMMENTS) and not _SPREADSHEET_ERROR.match(start)
 
@@ -82,7 +82,7 @@ def _without_remarks(names: list[str], width: int) -> list[str]:
     return names[first:][:width] if len(names) > width <= len(names) - first else names
 
 
-def _filled_width(cells: list[str]) -> int:
+def filled_width(cells: list[str]) -> int:
     return max((i + 1 for i, cell in enumerate(cells) if cell), default=0)
 
 
@@ -103,12 +103,12 @@ def _blocks(text: str, start: int, end: int, number: int) -> Iterator[tuple[int,
         start, number = start + len(block) + 1, number + block.count("\n") + 1
 
 
-def _is_filled(line: str) -> bool:
+def is_filled(line: str) -> bool:
     return bool(line.strip().strip(' \t,;|"'))
 
 
 def _lines(first: int, block: str) -> Iterator[_Line]:
-    return ((n, line) for n, line in enumerate(block.split("\n"), first) if _is_filled(line))
+    return ((n, line) for n, line in enumerate(block.split("\n"), first) if is_filled(line))
 
 
 def _all_lines(text: str) -> Iterator[_Line]:
@@ -121,20 +121,20 @@ def _last_lines(text: str) -> list[str]:
     end = len(text)
     while end > 0 and len(found) < _LAST_ROWS:
         start = text.rfind("\n", 0, end)
-        if _is_filled(line := text[start + 1 : end]) and not _is_comment(line):
+        if is_filled(line := text[start + 1 : end]) and not is_comment(line):
             found.append(line)
         end = start
     return found[::-1]
 
 
-def _cells(path: PathLike, line: _Line, delimiter: str | None) -> list[str]:
+def line_cells(path: PathLike, line: _Line, delimiter: str | None) -> list[str]:
     try:
         return _split(line[1], delimiter)
     except csv.Error as error:
         raise FileError(path, str(error), line[0]) from None
 
 
-def _find_start(
+def find_start(
     table: Table, text: str, delimiter: str | None, is_header: Callable[[list[str]], bool]
 ) -> tuple[int, list[str]]:
     """Take in the titles, the header and its units, and give the first row with its line."""
@@ -146,14 +146,14 @@ def _find_start(
             raise FileError(table.path, str(error), number) from None
         names = [normalize_name(word) for word in words]
         # A remark below a header may use the same words.
-        if is_header(names) and (in_comment or not table.header or not _is_comment(line)):
-            table.header, table.header_line, in_comment = names, number, _is_comment(line)
+        if is_header(names) and (in_comment or not table.header or not is_comment(line)):
+            table.header, table.header_line, in_comment = names, number, is_comment(line)
             table.units_line, units = None, []
-        elif _is_comment(line):
+        elif is_comment(line):
             if table.header and not units and is_units_row(table.header, words, in_comment=True):
                 table.units_line, units = number, words
         else:
-            cells = _cells(table.path, (number, line), delimiter)
+            cells = line_cells(table.path, (number, line), delimiter)
             if table.header and not units and is_units_row(table.header, cells, in_comment=False):
                 table.units_line, units = number, cells
                 continue
@@ -162,7 +162,7 @@ def _find_start(
             if table.header and units:
                 width = len(table.header)
                 # Between spaces, a missing unit would shift the others to the wrong columns.
-                if _filled_width(units) > width or (delimiter is None and len(units) < width):
+                if filled_width(units) > width or (delimiter is None and len(units) < width):
                     reason = f"has {len(units)} units for {width} columns; write - where there is none"
                     raise FileError(table.path, reason, table.units_line)
                 apply_units(table, table.header, units)
@@ -173,7 +173,7 @@ def _find_start(
     raise table.error("holds no rows of data")
 
 
-def _plain_columns(block: str, delimiter: str | None, width: int) -> list[list[str]] | None:
+def plain_columns(block: str, delimiter: str | None, width: int) -> list[list[str]] | None:
     """A block's columns in one pass, if it has only full rows, and no quotes or comments."""
     mark = delimiter or " "
     if not block.isascii() or any(sign in block for sign in ('"', *_COMMENTS)):
@@ -212,27 +212,26 @@ def read_table(path: PathLike, is_header: Callable[[list[str]], bool], *, may_be
     last = _last_lines(text)
     if not last:
         raise FileError(path, "holds no data")
-    first = list(islice((line for _, line in _all_lines(text) if not _is_comment(line)), 20))
-    delimiter = _delimiter(first, last[-41:], is_header)
+    delimiter = find_delimiter(text, is_header)
     table = Table(path, notes)
-    start, first_row = _find_start(table, text, delimiter, is_header)
-    width = _filled_width(table.header or first_row)
+    start, first_row = find_start(table, text, delimiter, is_header)
+    width = filled_width(table.header or first_row)
     allowed = max(width, len(table.header or ()))
 
     parts: list[list[str]] = [[] for _ in range(width)]
     numbers, skipped, misfits = [], [], []
     for number, block in _blocks(text, 0, len(text) - text.endswith("\n"), 1):
-        columns = _plain_columns(block, delimiter, width) if number >= start else None
+        columns = plain_columns(block, delimiter, width) if number >= start else None
         if columns:
             numbers.append(number + np.arange(len(columns[0])))
         else:
             rows, places = [], []
             for line in _lines(number, block):
-                if _is_comment(line[1]):
+                if is_comment(line[1]):
                     skipped += [line[0]] * (line[0] > (table.units_line or table.header_line or start))
                 elif line[0] >= start:
-                    row = _cells(path, line, delimiter)
-                    if len(row) < width or (len(row) > allowed and _filled_width(row) > allowed):
+                    row = line_cells(path, line, delimiter)
+                    if len(row) < width or (len(row) > allowed and filled_width(row) > allowed):
                         misfits.append((line[0], len(row)))
                     rows.append(row + [""] * (width - len(row)))
                     places.append(line[0])
@@ -252,7 +251,7 @@ def read_table(path: PathLike, is_header: Callable[[list[str]], bool], *, may_be
     if len(misfits) < 2:
         table.lines = np.concatenate(numbers)
         ending = zip(table.lines[::-1].tolist(), last[::-1], strict=False)
-        rows = [_cells(path, line, delimiter) for line in ending][::-1]
+        rows = [line_cells(path, line, delimiter) for line in ending][::-1]
         table.was_cut = may_be_cut and len(rows) > 1 and _is_cut(rows, width, text.endswith("\n"))
     del text
     if misfits and not (table.was_cut and misfits[0][0] == table.lines[-1]):

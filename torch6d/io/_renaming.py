@@ -16,6 +16,10 @@ VALID = "(valid)"
 _TRUTHS = {"true": "1", "yes": "1", "false": "0", "no": "0"}
 
 
+class NoValidRow(FileError):
+    """An error in a file, but none in a part of a stream."""
+
+
 def our_names(columns: Mapping[str, str] | None) -> dict[str, str]:
     """Their names by ours, which are normalised."""
     found: dict[str, str] = {}
@@ -86,7 +90,7 @@ def drop_invalid(table: Table) -> None:
     valid = table.numbers(column) != 0
     table.header[column] = ""
     if not valid.any():
-        raise FileError(table.path, "holds no valid row")
+        raise NoValidRow(table.path, "holds no valid row")
     if not valid.all():
         first = f"{table.row_word} {table.lines[np.argmin(valid)]}"
         table.note(f"{(~valid).sum():,} rows are not valid and are left out, first at {first}")

@@ -32,7 +32,7 @@ class FileError(ValueError):
         return f"{self.path}{self._place}: {self.reason}"
 
 
-def _marked_encoding(data: bytes) -> str | None:
+def marked_encoding(data: bytes) -> str | None:
     for mark, encoding in _MARKS:
         if data.startswith(mark):
             return encoding
@@ -65,7 +65,7 @@ def read_text(path: PathLike, max_bytes: int) -> tuple[str, list[str]]:
 
 def decode(path: PathLike, data: bytes) -> tuple[str, list[str]]:
     """The text with plain line feeds, and notes on anything that had to be assumed."""
-    notes, encoding = [], _marked_encoding(data)
+    notes, encoding = [], marked_encoding(data)
     try:
         text = data.decode(encoding or "utf-8")
     except UnicodeDecodeError as error:

@@ -218,8 +218,12 @@ def read_trajectory(
     )
 
 
+def tum_line(time_ns: int, pose: list[float]) -> str:
+    return " ".join([format_seconds(time_ns), *[f"{value:.9f}" for value in pose]])
+
+
 def format_tum(trajectory: Trajectory) -> str:
     """The trajectory as the text of a TUM file, with times exact to the nanosecond."""
     rows = zip(trajectory.time_ns.tolist(), strip(trajectory.pose).tolist(), strict=True)
-    lines = [" ".join([format_seconds(stamp), *[f"{value:.9f}" for value in pose]]) for stamp, pose in rows]
+    lines = [tum_line(stamp, pose) for stamp, pose in rows]
     return "\n".join(["# timestamp tx ty tz qx qy qz qw", *lines, ""])

@@ -64,7 +64,9 @@ def _sensor_noise(device: RadioDevice) -> dict[str, float]:
     least = [TUNING.healthy_range / 2, TUNING.healthy_angle / 2]
     if site:
         least = [2 * math.hypot(*own[:2]) or usual for own, usual in zip(site.noise, least, strict=True)]
-    return {name: max(floor, 1.5 * own.white) for (name, own), floor in zip(scatters.items(), least, strict=True)}
+    return {
+        name: max(floor, 1.5 * own.white) for (name, own), floor in zip(scatters.items(), least, strict=True)
+    }
 
 
 def _clocks(device: RadioDevice, model: Hyperparameters) -> list[Hyperparameters]:
@@ -72,14 +74,20 @@ def _clocks(device: RadioDevice, model: Hyperparameters) -> list[Hyperparameters
     offset, scale, bias = LIVE.usual_offsets
     usual = {"range_scale": scale, "range_bias": bias}
     model = model.changed({k: usual[k] for k, *_ in evidence.possible_offsets(device, model) if k in usual})
-    spreads = {"none": offset * device.shows_offsets * (device.settings.clock_bias is None), "offset": TUNING.two_way_offset}
+    spreads = {
+        "none": offset * device.shows_offsets * (device.settings.clock_bias is None),
+        "offset": TUNING.two_way_offset,
+    }
     return [
-        each.changed({"clock": "offset", "clock_offset": spreads[each.clock]}) if spreads.get(each.clock) else each
+        each.changed({"clock": "offset", "clock_offset": spreads[each.clock]})
+        if spreads.get(each.clock)
+        else each
         for each in evidence.clock_models(device, model)
     ]
 
 
-def _best_start(device: RadioDevice) -> tuple[Hyperparameters, Starts]:
+def _best_start(device: RadioDevice) -> tuple[Hyperparameters, Starts, float]:
+    """With its model, and the factor on that one's noise."""
     settings, model = device.settings, first_model(device, True, _sensor_noise(device))
     clocks = _clocks(device, model)
     if settings.first_pose is None:
@@ -88,9 +96,12 @@ def _best_start(device: RadioDevice) -> tuple[Hyperparameters, Starts]:
         starts = Starts.given(settings.first_pose, settings)
     count = sum(evidence.value_counts(device).values())
     costs = TUNING.clock_cost * count * torch.arange(len(clocks)).clamp(max=2)
-    quick = [each.changed(_pace(device, *LIVE.paces[-2])) for each in clocks]
-    start, clock = divmod(int((device.scores(quick, starts) - costs).argmax()), len(clocks))
-    return clocks[clock], starts[start]
+    # A clock must explain more than mere noise would.
+    names, quick = set(device.sensors) - set(device.given_stds), _pace(device, *LIVE.paces[-2])
+    models = [each.changed(quick).scaled(names, factor) for factor in LIVE.wider_noise for each in clocks]
+    scores = device.scores(models, starts).unflatten(1, (-1, len(clocks))) - costs
+    start, factor, clock = map(int, torch.unravel_index(scores.argmax(), scores.shape))
+    return clocks[clock], starts[start], LIVE.wider_noise[factor] if names else 1.0
 
 
 def _pace(device: RadioDevice, acceleration: float, turn: float) -> dict[str, float]:
@@ -108,10 +119,16 @@ def _families(device: RadioDevice, start: Starts) -> list[tuple[Starts, bool, fl
         known = replace(start.at_heights([settings.site.height]), heights=())
         known.std[:, 2] = TUNING.calibrated_height_std
         found = [(known, True, 0.0), (start.at_heights([settings.site.height]), False, cost)]
-    elif start.heights:  # in the anchors' plane ranges have no slope by the height, so some set out from beside it
+    elif (
+        start.heights
+    ):  # in the anchors' plane ranges have no slope by the height, so some set out from beside it
         plane, below, above = (start.heights[i] for i in (0, 2, 6))
         apart = start.at_heights([above if is_under_floor(torch.tensor(below), plane) else below])
-        found = [(start.at_heights([usual_height(plane)]), True, 0.0), (apart, True, cost / 2), (apart, False, cost)]
+        found = [
+            (start.at_heights([usual_height(plane)]), True, 0.0),
+            (apart, True, cost / 2),
+            (apart, False, cost),
+        ]
     return [each for each in found if settings.planar in (None, each[1])]
 
 
@@ -129,18 +146,22 @@ class Bank:
         settings = replace(settings, clock_bias=True) if recording.has_differences else settings
         settings = with_assumed_height(recording, settings, False)
         self._device = device = RadioDevice(recording, {}, settings, summarise(recording))
-        self.model, start = _best_start(device)
+        self.model, start, widening = _best_start(device)
         self.longest_step = max(LIVE.gap[0], LIVE.gap[1] * usual_step(recording.dt[1:]))
-        paces = list({tuple(each.values()): each for each in (_pace(device, *own) for own in LIVE.paces)}.values())
+        paces = list(
+            {tuple(each.values()): each for each in (_pace(device, *own) for own in LIVE.paces)}.values()
+        )
         filters = [(*family, pace) for family in _families(device, start) for pace in paces]
         # All share a kernel, so a level one is a free one whose height and tilt have no noise.
         flat, shared = {"vertical": OFF, "tilt": OFF}, self.model.changed({"level": bool(settings.planar)})
-        self._tracker = device.tracker([shared.changed(pace | flat if level else pace) for _, level, _, pace in filters])
+        self._tracker = device.tracker(
+            [shared.changed(pace | flat if level else pace) for _, level, _, pace in filters]
+        )
         priors = [own.priors(self.model.changed({"level": level}), settings) for own, level, *_ in filters]
         self._is_level, self._costs = (np.array([each[i] for each in filters]) for i in (1, 2))
         prior = augmented(self._tracker.predict, concatenated(priors, 0))
         prior = self._levelled(expanded(prior, prior.batch_shape))
-        self.first = Estimate(prior, np.zeros((3, len(filters))), np.zeros((2, len(filters))))
+        self.first = Estimate(prior, np.zeros((3, len(filters))), np.zeros((2, len(filters))), widening)
         self._link_dof = max(int(device.dof[device.dof > 0].median()), 1)
         self._rejected_nis = chi_square_limits(settings.gate)[self._link_dof]
 
@@ -151,9 +172,25 @@ class Bank:
         found = device.inputs(self.model)[0]
         return list(map(list, zip(*found, strict=True))) if isinstance(found, list) else list(found)
 
+    def noise_in_words(self, estimate: Estimate) -> str:
+        summary, factor = self._device.summary, estimate.widening
+        words = {
+            "range": f"{factor * self.model.range:.2g} m on ranges",
+            "angle": f"{math.degrees(factor * self.model.angle):.2g}° on angles",
+        }
+        found = [
+            text
+            for name, text in words.items()
+            if name in self._device.sensors and summary.scatters[name].size
+        ]
+        return f"a noise of {' and '.join(found)}" if found else "the noise that the rows state"
+
     def _levelled(self, belief: Belief) -> Belief:
         """With the level filters' vertical speed and tilt rates at zero."""
-        covariance, extras = belief.joint_covariance.clone(), torch.cat(list(map(belief.state, belief.states)), -1)
+        covariance, extras = (
+            belief.joint_covariance.clone(),
+            torch.cat(list(map(belief.state, belief.states)), -1),
+        )
         level = torch.from_numpy(self._is_level)
         for name in _OUT_OF_PLANE.keys() & belief.states.keys():
             for place in (belief.states[name].start + k for k in _OUT_OF_PLANE[name]):
@@ -171,7 +208,9 @@ class Bank:
         with unchecked():  # a filter that breaks down is replaced below
             belief, report = self._tracker.step(before.belief, measurement, dt=dt)
         report = of_first_layer(report)
-        log_likelihood, nis, dof, rejected = (report[k].numpy() for k in ("log_likelihood", "nis", "dof", "rejected"))
+        log_likelihood, nis, dof, rejected = (
+            report[k].numpy() for k in ("log_likelihood", "nis", "dof", "rejected")
+        )
         heard = rejected | (report.choice.numpy() >= 0)
         count, lost = int(heard.sum(-1).max()), rejected.sum(-1)
         new = dof + self._link_dof * lost, nis + self._rejected_nis * lost, -2 * log_likelihood - nis
@@ -183,9 +222,15 @@ class Bank:
         values = np.fmax.reduce(sums[0])
         costs = sums[2] + values * (np.log(sums[1] / max(values, 1e-9) + 1e-6) + 2 * self._costs)
         if not (is_sound := np.isfinite(costs)).any():
-            raise FloatingPointError("the track turned non-finite; check the units of the rows and the anchors")
+            raise FloatingPointError(
+                "the track turned non-finite; check the units of the rows and the anchors"
+            )
         best = int(np.where(is_sound, costs, np.inf).argmin())
-        large = (heard[best] & ~(report.link_nis.numpy()[best] <= self._link_dof)).sum() if not self._device.has_candidates else 0
+        large = (
+            (heard[best] & ~(report.link_nis.numpy()[best] <= self._link_dof)).sum()
+            if not self._device.has_candidates
+            else 0
+        )
         share, pace = LIVE.widening_rule
         change = pace * (large - share * count) * min(1, 25 * dt / max(count, 1))
         after = Estimate(belief, sums, links, max(1.0, before.widening * math.exp(change)), best)

@@ -85,7 +85,7 @@ def _read_poses(files: Files, settings: Settings, reading: dict[str, Any]) -> io
     return io.read_trajectory(files.file, **reading)
 
 
-def _with_checkpoint(job: Job, path: Any) -> Settings:
+def with_checkpoint(job: Job, path: Any) -> Settings:
     record, data = read_record(path), job.data
     if record["version"] != SITE_VERSION:
         kind, model = "channel" if isinstance(data, io.Recording) else "pose", load_checkpoint(path)
@@ -122,4 +122,4 @@ def read_job(files: Files, settings: Settings, anchors: io.NamedPoses | None = N
     if conventions != Conventions():
         notes.append(f"The columns are read with {conventions}.")
     job = Job(data, streams, truth, settings, notes, found)
-    return job._replace(settings=_with_checkpoint(job, files.checkpoint)) if files.checkpoint else job
+    return job._replace(settings=with_checkpoint(job, files.checkpoint)) if files.checkpoint else job
