@@ -196,12 +196,17 @@ class Record:
 
 
 def replaced(record: _Record, **fields: Any) -> _Record:
-    """With these fields, unchecked; None removes one. This and the next three are for the other packages."""
+    """With these fields, unchecked; None removes one. This and the next four are for the other packages."""
     return record._replace(**fields)
 
 
 def expanded(record: _Record, batch: Sequence[int]) -> _Record:
     return record._expand(batch)
+
+
+def unbound(record: _Record) -> list[_Record]:
+    """Along the last batch dimension."""
+    return record._unbind()
 
 
 def mapped(record: _Record, function: Callable[[Tensor], Tensor]) -> _Record:

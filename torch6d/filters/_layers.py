@@ -12,7 +12,7 @@ from torch6d._linalg import full_precision
 from torch6d._options import Configurable
 from torch6d.filters._belief import Belief, Diagnostics, check_belief
 from torch6d.filters._core._eager import EagerCore
-from torch6d.filters._core._step import Field, Step
+from torch6d.filters._core._step import Field, Lookup, Step
 from torch6d.filters._increment import Control, Increments, read_control
 from torch6d.filters._inputs import as_interval, require_interval
 from torch6d.filters._measurement import named_parts
@@ -128,9 +128,6 @@ class Prediction(Layer):
 
 
 class Update(Layer):
-    # The fields of its step that follow from the measurement's ``_indices`` alone.
-    _INDEXED: ClassVar[tuple[str, ...]] = ()
-
     def _step(self, belief: Belief, measurement: Any, name: str) -> Step:
         """Also checks types and shapes; ``name`` is the measurement's in messages."""
         raise NotImplementedError
@@ -138,8 +135,8 @@ class Update(Layer):
     def _check_values(self, measurement: Any, name: str) -> None:
         """What a measurement cannot check by itself, such as indices into this layer's anchors."""
 
-    def _indices(self, measurement: Any) -> tuple[Tensor, ...] | None:
-        """The measurement's tensors that decide the ``_INDEXED`` fields, if they do, and pass ``_check_values``."""
+    def _lookup(self, measurement: Any) -> Lookup | None:
+        """For a layer whose ``_check_values`` asks no more of a measurement than that these indices are in range."""
         return None
 
     @full_precision

@@ -36,6 +36,7 @@ def _arrivals(path: PathLike, file: IO[Any]) -> Iterator[bytes | None]:
     """The bytes as they come, and None at each pause. A thread reads, since Windows cannot poll a pipe."""
     waiting: Queue[bytes | OSError] = Queue(_MOST_WAITING)
 
+    read_some: Callable[[int], bytes]
     try:  # a thread that waits in Python's buffer would hold its lock at the exit
         read_some = partial(os.read, file.fileno())
     except io.UnsupportedOperation:  # it is in memory

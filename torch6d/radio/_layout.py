@@ -42,9 +42,16 @@ class Layout(nn.Module):
         if values and checking_values():
             measurement._validate_indices(name, self.anchors, self.panels)
 
-    def holds(self, anchor: Tensor, panel: Tensor) -> bool:
-        """Whether all of these indices are in range, masked or not."""
-        return bool(((anchor >= 0) & (anchor < self.anchors) & (panel >= 0) & (panel < self.panels)).all())
+    def by_pair(self, like: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """For each pair of anchor and panel: the two poses ``[anchor, panel, 7]``, and its ``link_index``."""
+        poses = torch.broadcast_tensors(
+            self.anchor_poses._plain(like)[:, None], self.panel_poses._plain(like)
+        )
+        return (
+            poses[0],
+            poses[1],
+            torch.arange(self.links, device=like.device).view(self.anchors, self.panels),
+        )
 
     def look_up(self, anchor: Tensor, panel: Tensor, like: Tensor) -> tuple[Tensor, Tensor]:
         """The poses ``[..., link, 7]`` of each link's anchor and panel. A masked link may name any."""

@@ -137,3 +137,10 @@ class Step(NamedTuple):
     model: Model
     fields: Mapping[str, Field]
     settings: Mapping[str, float]  # numbers and sizes that a kernel takes at run time
+
+
+class Lookup(NamedTuple):
+    """Fields of a step that are ``table[indices]``."""
+
+    indices: tuple[Tensor, ...]  # the measurement's own, in int64
+    tables: Mapping[str, Tensor]

@@ -24,7 +24,7 @@ from torch6d.filters._belief import Belief
 from torch6d.filters._core._charts import INVARIANT, SCREW
 from torch6d.filters._core._eager import EagerCore
 from torch6d.filters._core._residuals import Sensor
-from torch6d.filters._core._step import Field, Model, Step
+from torch6d.filters._core._step import Field, Lookup, Model, Step
 from torch6d.filters._layers import Update
 from torch6d.filters._reflections._layer import Reflections
 from torch6d.filters._sensors._blockage import Blockage, check_loss, split_loss
@@ -115,7 +115,6 @@ class ChannelUpdate(Update):
         "tolerance": partial(check_positive, allow_zero=True),
     }
     _FIXED = ("anchor_poses", "panel_poses")
-    _INDEXED = ("anchors", "panels", "link")
     reflections: Reflections | None
     invariant = False  # in a pickle of an earlier release
 
@@ -157,10 +156,13 @@ class ChannelUpdate(Update):
         if (scale := self.noise_scale) is not None and checking_values():
             require("noise_scale", scale > 0, "must be positive")
 
-    def _indices(self, measurement: Any) -> tuple[Tensor, ...] | None:
-        indices = measurement.anchor, measurement.panel
-        are_plain = "anchor_pose" not in measurement._fields and self.layout.holds(*indices)
-        return indices if are_plain else None
+    def _lookup(self, measurement: Any) -> Lookup | None:
+        if "anchor_pose" in measurement._fields:
+            return None
+        tables = dict(
+            zip(("anchors", "panels", "link"), self.layout.by_pair(measurement.parameters), strict=True)
+        )
+        return Lookup((measurement.anchor, measurement.panel), tables)
 
     def _step(self, belief: Belief, measurement: Any, name: str) -> Step:
         if self.reflections is not None:

@@ -12,7 +12,7 @@ import numpy as np
 import torch
 
 from torch6d._checks import unchecked
-from torch6d._record import concatenated, expanded, replaced
+from torch6d._record import concatenated, expanded, replaced, unbound
 from torch6d._stamps import usual_step
 from torch6d.filters import Belief
 from torch6d.filters._belief import pose_of
@@ -170,7 +170,11 @@ class Bank:
         device = self._device.on(replace(recording, time_ns=torch.arange(len(recording.time_ns))))
         device.scaled = self._device.scaled
         found = device.inputs(self.model)[0]
-        return list(map(list, zip(*found, strict=True))) if isinstance(found, list) else list(found)
+        return (
+            list(map(list, zip(*map(unbound, found), strict=True)))
+            if isinstance(found, list)
+            else unbound(found)
+        )
 
     def noise_in_words(self, estimate: Estimate) -> str:
         summary, factor = self._device.summary, estimate.widening

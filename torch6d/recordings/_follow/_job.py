@@ -89,5 +89,5 @@ def follow(files: Files, settings: Settings, lag: float, say: Callable[[str], No
     if not count:
         raise io.FileError(stream.path, f"holds no measured value{f' of {files.tag!r}' if files.tag else ''}")
     say(
-        f"The input has ended, after {count:,} epochs; {epochs.late:,} late rows were used, and {epochs.dropped:,} dropped."
+        f"The input ends after {count:,} epochs. Late rows: {epochs.late:,} used, {epochs.dropped:,} dropped."
     )
