@@ -201,6 +201,8 @@ def calibrate_files(
         )
     if options.get("checkpoint"):
         raise ValueError("a calibration starts from the listed anchors; leave out --checkpoint")
+    if options.get("fixes"):
+        raise ValueError("a calibration takes no fixes; good ones can be its truth")
     if options.get("initial_pose") is not None and len(paths) > 1:
         raise ValueError("--initial-pose is of one recording")
     if options.get("scenario"):  # what is to be corrected must pass the gate, even on one anchor

@@ -13,7 +13,8 @@ from torch6d.cli._track import take_conventions, track
 
 def _track_options() -> list[click.Parameter]:
     """Those that belong to one recording may be given once for each."""
-    found = [copy(each) for each in track.params if each.name not in ("file", "out", "strict", "checkpoint")]
+    own = "file", "out", "strict", "checkpoint", "fixes", "fix_std", "fix_lever_arm"
+    found = [copy(each) for each in track.params if each.name not in own]
     for option in found:
         option.multiple |= option.name in ("truth", "imu", "odometry")
     return found

@@ -53,6 +53,22 @@ def _folders(out: Path, names: Collection[str]) -> list[Path]:
     "--odometry", type=options.FILE, metavar="FILE", help="Dead-reckoned poses, in a frame of their own."
 )
 @click.option(
+    "--fixes",
+    type=options.FILE,
+    metavar="FILE",
+    help="Positions from GNSS or another solver, beside the paths.",
+)
+@click.option(
+    "--fix-std", type=_POSITIVE, metavar="M", help="The accuracy of fixes that state none, or a better one."
+)
+@click.option(
+    "--fix-lever-arm",
+    type=options.Finite(-1e3, 1e3),
+    nargs=3,
+    metavar="X Y Z",
+    help="Where the fixes' antenna is on the body, in metres.",
+)
+@click.option(
     "--tag", metavar="NAME", help="One of the file's devices.  [default: each, in a folder of its name]"
 )
 @click.option(

@@ -93,6 +93,9 @@ def track_file(
     scenario: PathLike | None = None,
     imu: PathLike | None = None,
     odometry: PathLike | None = None,
+    fixes: PathLike | None = None,
+    fix_std: float | None = None,
+    fix_lever_arm: Sequence[float] | None = None,
     tag: str | None = None,
     initial_pose: Sequence[float] | None = None,
     initial_std: Sequence[float] = Settings.initial_std,
@@ -135,6 +138,9 @@ def track_file(
         scenario: the anchors, the arrays and the radio, for channel data.
         imu: gyro and accelerometer samples, in the body frame.
         odometry: dead-reckoned poses, in a frame of their own. It can go with an IMU.
+        fixes: positions from GNSS or another solver, beside paths. The track covers their epochs too.
+        fix_std: (m, on each axis) the accuracy of fixes that state none or a better one.
+        fix_lever_arm: x, y and z (m) of the point that they are of, in the body frame.
         tag: one of the file's devices; by default each.
         initial_pose: x, y and z (m), and yaw, pitch and roll (degrees) at the first epoch.
         initial_std: how good that is (m, rad).

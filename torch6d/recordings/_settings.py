@@ -11,6 +11,7 @@ from torch6d import lie
 from torch6d._checks import check_choice, check_positive, check_probability
 from torch6d.io._text import PathLike
 from torch6d.recordings._input._conventions import Conventions
+from torch6d.recordings._input._fixes import FixStream
 from torch6d.recordings._input._site import Site
 from torch6d.recordings._tuning import TUNING
 
@@ -34,6 +35,15 @@ class Files:
     times: PathLike | None = None
     quaternion_order: str | None = None
     time_unit: str | None = None
+    fixes: PathLike | None = None
+    fix_std: float | None = None
+    fix_lever_arm: Sequence[float] | None = None
+
+    def __post_init__(self) -> None:
+        _check_numbers("fix_lever_arm", self.fix_lever_arm, 3)
+        _check_numbers("fix_std", None if self.fix_std is None else [self.fix_std], 1, positive=True)
+        if self.fixes is None and (self.fix_std is not None or self.fix_lever_arm is not None):
+            raise ValueError("--fix-std and --fix-lever-arm need --fixes")
 
 
 def _check_numbers(name: str, values: Sequence[float] | None, count: int, *, positive: bool = False) -> None:
@@ -45,7 +55,7 @@ def _check_numbers(name: str, values: Sequence[float] | None, count: int, *, pos
 
 @dataclass(frozen=True)
 class Settings:
-    """Whatever is None is found from the file. The last five are no arguments of ``track_file``."""
+    """Whatever is None is found from the file. The last six are no arguments of ``track_file``."""
 
     initial_pose: Sequence[float] | None = None
     initial_std: Sequence[float] = (0.5, 0.1)
@@ -71,6 +81,7 @@ class Settings:
     calibration: Any = None  # its ``Calibration``
     site: Site | None = None
     assumes_height: bool = False  # whether ``height`` is only what is usual
+    fixes: FixStream | None = None  # as read
 
     def __post_init__(self) -> None:
         _check_numbers("initial_pose", self.initial_pose, 6)

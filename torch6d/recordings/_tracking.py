@@ -11,8 +11,10 @@ from torch6d.filters._belief import as_track, pose_of, state_means
 from torch6d.filters._chains import of_first_layer
 from torch6d.io import Recording, Trajectory
 from torch6d.recordings._diagnostics._findings import solver_findings
+from torch6d.recordings._diagnostics._fixes import fix_findings
 from torch6d.recordings._diagnostics._judge import judge_paths, judge_poses
 from torch6d.recordings._diagnostics._offsets import range_errors
+from torch6d.recordings._input._fixes import with_fix_epochs
 from torch6d.recordings._input._job import Streams
 from torch6d.recordings._input._summary import summarise
 from torch6d.recordings._model._device import Device, PoseDevice, RadioDevice
@@ -61,7 +63,8 @@ def prepare(whole: Recording, settings: Settings, streams: Streams) -> Prepared:
             raise ValueError("time differences have no clock that a checkpoint or --no-clock-bias could set")
         settings = replace(settings, clock_bias=True)
     check_reflections(whole, settings)
-    settings = with_assumed_height(whole, settings, bool(streams))
+    settings = with_assumed_height(whole, settings, bool(streams or settings.fixes))
+    whole = with_fix_epochs(whole, settings.fixes) if settings.fixes else whole
     site = settings.site
 
     def with_streams(streams: Streams) -> Prepared:
@@ -69,6 +72,8 @@ def prepare(whole: Recording, settings: Settings, streams: Streams) -> Prepared:
         recording = whole.at(covered(whole.time_ns, streams, notes)) if streams else whole
         if not recording.values.isfinite().any():
             raise ValueError("a track needs ranges or angles; range rates alone do not give a position")
+        if settings.fixes and not torch.isin(settings.fixes.time_ns, recording.time_ns).any():
+            raise ValueError("no fix lies within the time of --imu and --odometry")
         read = site.corrected(recording) if site else recording
         wait = int(recording.time_ns[0] - whole.time_ns[0]) / 1e9
         device = RadioDevice(read, streams, settings, summarise(read))
@@ -77,6 +82,10 @@ def prepare(whole: Recording, settings: Settings, streams: Streams) -> Prepared:
             for _ in range(2):
                 pose = pose_of(at_epochs(device, final.filtered(device, fit.model, fit).track))
                 device = device.on(site.corrected(recording, site.bearings(recording, pose)))
+        if device.loose_lever:
+            notes.append(
+                "Nothing measures the heading, so the lever arm's x and y only widen the covariances."
+            )
         chosen = choose_model(device, wait)
         if (seen := float(chosen.device.recording.dt.sum())) < 0.9 * float(recording.dt.sum()):
             notes.append(f"The model and the noise are chosen from the first {seen:.0f} s.")
@@ -136,6 +145,7 @@ def track_prepared(prepared: Prepared, explains: bool = True) -> DeviceTrack:
         result.filtered = turned_back(result.filtered, anchor)
         result.smoothed = result.smoothed and turned_back(result.smoothed, anchor)
     findings = judge_paths(device, chosen, result, states, residuals, reflected, explains)
+    findings[:0] = fix_findings(chosen.fit, settings.fixes) if settings.fixes else ()
     return _described(replace(result, _residuals=residuals), prepared, model, findings, converged)
 
 

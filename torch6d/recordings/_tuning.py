@@ -134,6 +134,21 @@ class Tuning:
     lost_share: float = 0.2  # of steps that contradict a stream's track before restarts are tried (data)
     patiences: tuple[int, ...] = (5, 2)  # steps before a restart (data)
 
+    # Position fixes
+    farthest_fix: tuple[float, float] = (600.0, 1e5)  # s and m from the paths; more is a mistake (prior)
+    vertical_fix: float = 1.7  # a height's error ÷ a horizontal axis's, unless it is stated (prior)
+    fix_memory: float = 60.0  # s, for which their slow errors last (prior)
+    # of their accuracy, the least that is white and that is slow; a receiver smooths its own (data)
+    least_fix_shares: tuple[float, float] = (0.03, 0.3)
+    fix_spread: float = (
+        0.7  # as ``noise_spread``, for slow errors, which show only beside other sensors (prior)
+    )
+    fix_shift: float = 300.0  # m, of another datum or frame (prior)
+    first_fixes: tuple[int, float] = (
+        5,
+        3.0,
+    )  # a start takes so many; paths within so many s add theirs (data)
+
     # Blocked paths
     density_ranges: int = 3000  # that their density is fitted to (cost)
     density_iterations: int = 15  # of that fit, in each round (cost)

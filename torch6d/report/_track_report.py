@@ -81,6 +81,7 @@ _NOISE: dict[str, list[_Level | None]] = {
     "range_std": [_Level("range", "m")],
     "angle_std": [_Level("angle", "°")],
     "range_rate_std": [_Level("range rate", "m/s")],
+    "fix_std": [_Level("a typical fix, white", "m"), _Level("a typical fix, slow", "m")],
     "position_std": [_Level("position", "m")],
     "rotation_std": [_Level("rotation", "°")],
     "range_bias_std": [_Level("each link's range bias", "m")],

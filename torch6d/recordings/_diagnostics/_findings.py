@@ -179,7 +179,8 @@ def _conventions(seen: Observed) -> Iterator[Finding]:
 
 def _observability(seen: Observed) -> Iterator[Finding]:
     device, track, modes = seen.device, seen.track, seen.modes
-    to_world, later = so3.matrix(pose_of(track)[:, 3:]), slice(len(pose_of(track)) // 2, None)
+    to_world, epochs = so3.matrix(pose_of(track)[:, 3:]), device.has_paths.nonzero()[:, 0]
+    later = epochs[len(epochs) // 2 :]
     position, rotation = (
         diagonal(sandwich(to_world, track.covariance[:, axes, axes]))[later].median(0).values
         for axes in (slice(3), slice(3, 6))
@@ -226,7 +227,7 @@ def _observability(seen: Observed) -> Iterator[Finding]:
     if (count := int(device.dof.sum())) < TUNING.fewest_values:
         message = f"The file holds {count} numbers, too few to find the noise or check the fit."
         yield Finding("too-short", message, "doubtful")
-    if seen.redundancy <= 0 or device.summary.links == 1:
+    if (seen.redundancy <= 0 or device.summary.links == 1) and not device.settings.fixes:
         message = (
             "No measurement is left over to check the others, so a wrong anchor, unit or convention "
             "would not show."

@@ -124,7 +124,9 @@ def correlated_spread(
         count, chunk, rerun = TUNING.draws // 2, TUNING.draws // 4, reflected.poses_for
     else:
         count, (values, chunk, rerun) = TUNING.draws, _direct_reruns(device, chosen, track.diagnostics.choice)
-        shared = parts[0].std and _shared_std(device, model, track.position, parts[0]) / math.sqrt(2)
+        shared = parts[0].std and _shared_std(
+            device, model, track.position[device.has_paths], parts[0]
+        ) / math.sqrt(2)
 
     def draws() -> Iterator[Tensor]:
         yield (plain := as_parameters(values))
@@ -196,7 +198,7 @@ def unmeasured_axes(device: RadioDevice, model: Hyperparameters, track: Track) -
     if not (device.streams or summary.sees_orientation):
         up, lever = so3.matrix(pose[:, 3:])[:, 2], strip(recording.panels.pose)[recording.panel[0, 0], :3]
         spread[:, 3:, 3:] = _UNKNOWN_VARIANCE * (outer(up, up) if device.settings.planar else axes)
-        spread[:, :3, :3] = lever.square().sum() * axes
+        spread[:, :3, :3] = lever.square().sum() * axes + device.loose_lever**2 * (axes - outer(up, up))
     line = lone_anchor(recording)[:3] - pose[:, :3]
     sight = so3.rotate(so3.inverse(pose[:, 3:]), line)
     if summary.sees_orientation and not device.streams and summary.links == 1 and not model.level:

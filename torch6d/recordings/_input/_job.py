@@ -11,6 +11,7 @@ from torch6d.io._paths import looks_like_paths
 from torch6d.recordings._input._channel import FoundPaths
 from torch6d.recordings._input._channel_job import ChannelJob
 from torch6d.recordings._input._conventions import Conventions, read_as
+from torch6d.recordings._input._fixes import fix_stream, with_fix_epochs
 from torch6d.recordings._input._site import site_from
 from torch6d.recordings._settings import Files, Settings
 
@@ -63,7 +64,7 @@ def _read_paths(files: Files, settings: Settings, anchors: io.NamedPoses) -> io.
     data = read_as(conventions, data)
     if files.tag is not None:
         return data.of(files.tag)
-    for_one: dict[str, Any] = {"imu": files.imu, "odometry": files.odometry}
+    for_one: dict[str, Any] = {"imu": files.imu, "odometry": files.odometry, "fixes": files.fixes}
     for_one |= {"initial-pose": settings.initial_pose, "truth": files.truth}
     if len(data.devices) > 1 and (given := [flag for flag, value in for_one.items() if value is not None]):
         raise ValueError(
@@ -76,6 +77,10 @@ def _read_poses(files: Files, settings: Settings, reading: dict[str, Any]) -> io
     if files.panels or settings.clock_bias or files.tag or files.columns or looks_like_paths(files.file):
         raise ValueError(
             "a paths file needs --anchors FILE, and --panels, --tag, --column and --clock-bias need a paths file"
+        )
+    if files.fixes:
+        raise ValueError(
+            "--fixes needs a paths file and --anchors, whose frame they are in; poses that drift go in --odometry"
         )
     if settings.reflections == "use":
         raise ValueError("--reflections use needs a paths file")
@@ -110,15 +115,20 @@ def read_job(files: Files, settings: Settings, anchors: io.NamedPoses | None = N
         anchors = io.read_anchors(files.anchors) if files.anchors else anchors
         data = _read_paths(files, settings, anchors) if anchors else _read_poses(files, settings, reading)
     streams, conventions = _read_streams(files, settings, reading), files.conventions or Conventions()
+    fix_notes: tuple[str, ...] = ()
+    if files.fixes:
+        fixes, fix_notes = fix_stream(files.fixes, data, files.fix_std, files.fix_lever_arm, files.time_unit)
+        settings = replace(settings, fixes=fixes)
     if files.truth:
         own = reading | {"time_unit": files.truth_time_unit}
         truth = io.read_trajectory(files.truth, **own, positions_only=True)
         if not files.truth_offset:
-            match_truth(data.time_ns, truth)  # to fail before the work
+            epochs = with_fix_epochs(data, settings.fixes) if settings.fixes else data
+            match_truth(epochs.time_ns, truth)  # to fail before the work
     if channel:
         found, settings = channel.search(settings)
         data = read_as(conventions, found.recording)
-    notes = [*data.notes, *[note for stream in streams.values() for note in stream.notes]]
+    notes = [*data.notes, *[note for stream in streams.values() for note in stream.notes], *fix_notes]
     if conventions != Conventions():
         notes.append(f"The columns are read with {conventions}.")
     job = Job(data, streams, truth, settings, notes, found)

@@ -4,6 +4,7 @@ import math
 from typing import NamedTuple
 
 import numpy as np
+from torch import Tensor
 
 from torch6d._stamps import round_numbers
 from torch6d.io import Recording
@@ -101,6 +102,12 @@ def _size(errors: np.ndarray) -> float:
     return float(np.quantile(np.abs(errors), 0.75)) / _UPPER_QUARTILE
 
 
+def white_noise(time_ns: Tensor, values: Tensor) -> float:
+    """Of series ``[T, n]``, from one epoch to the next; infinite if they are too short to show it."""
+    time, numbers = (time_ns - time_ns[0]).numpy() / 1e9, np.indices(values.shape)[1]
+    return _size(_second_differences(time, numbers, values.numpy(), False)[0])
+
+
 def _scatter(
     time: np.ndarray,
     rounds: np.ndarray,
@@ -112,7 +119,8 @@ def _scatter(
     found = [_second_differences(time, links, column, is_angle) for column in np.moveaxis(columns, -1, 0)]
     differences, epoch, jumps = map(np.concatenate, zip(*found, strict=True))
     white, floor = _size(differences), 0.0
-    has_origin = not is_angle and (columns == 0).sum() > 0.5 * len(time)  # as differences have, in each epoch
+    epochs = (links >= 0).any(-1).sum()
+    has_origin = not is_angle and (columns == 0).sum() > 0.5 * epochs  # as differences have, in each epoch
     if not is_angle and len(differences):  # a clock's jumps are shared by the epoch's links
         count = np.bincount(epoch := rounds[epoch])[epoch]
         own = (differences - np.bincount(epoch, differences)[epoch] / count)[count > 1]

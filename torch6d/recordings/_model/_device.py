@@ -29,11 +29,12 @@ from torch6d.filters._tracker import read_inputs
 from torch6d.io import Recording, Trajectory
 from torch6d.radio import ChannelMeasurement
 from torch6d.radio._robust import OUTLIER_SHARE
-from torch6d.recordings._input._columns import KINDS, heard_anchors
+from torch6d.recordings._input._columns import KINDS, heard_anchors, is_heard
+from torch6d.recordings._input._fixes import FixStream
 from torch6d.recordings._input._job import Streams
 from torch6d.recordings._input._summary import Stated, Summary
 from torch6d.recordings._model._hyperparameters import Hyperparameters, Models
-from torch6d.recordings._model._layers import as_list, odometry_beside_imu, prediction, stacked
+from torch6d.recordings._model._layers import as_list, odometry_beside_imu, position_fix, prediction, stacked
 from torch6d.recordings._model._steps import Inputs, Steps
 from torch6d.recordings._settings import Settings
 from torch6d.recordings._tuning import TUNING
@@ -70,13 +71,36 @@ class Device:
     def _shared(self, model: Hyperparameters) -> tuple[Any, ...]:
         """What the models of a batch must agree in, since it decides their layers or their inputs."""
         odometry = (model.odometry_way, model.odometry_turn) if len(self.streams) > 1 else ()
-        return model.motion, model.level, model.imu_lag, model.odometry_lag, *odometry
+        fixes = model.fix, model.fix_vertical
+        return model.motion, model.level, model.imu_lag, model.odometry_lag, *odometry, *fixes
+
+    @property
+    def loose_lever(self) -> float:
+        """The length (m) of the fixes' lever arm in x and y, if no heading says where that points."""
+        fixes = self.settings.fixes
+        return (
+            math.hypot(*fixes.lever_arm[:2]) if fixes and not (self.streams or self.sees_orientation) else 0.0
+        )
+
+    def _fixes(self, fixes: FixStream, model: Hyperparameters) -> Measurement:
+        position, shape = fixes.at(self.time_ns)
+        lever = position.new_tensor([0, 0, fixes.lever_arm[2]] if self.loose_lever else fixes.lever_arm)
+        fields = {
+            "position": position.nan_to_num(),
+            "valid": position.isfinite(),
+            "scale": shape,
+            "std": model.fix * shape * shape.new_tensor([1, 1, model.fix_vertical]),
+            "lever_arm": lever.expand_as(position),
+        }
+        return self.steps.spread(Measurement([len(position)], **fields).to(self.settings.device))
 
     def tracker(self, models: Models, *, solves: bool = False, **changes: Any) -> Tracker:
         """``changes`` are to the channel update's options."""
         layers = self._layers(models, **changes)
         if len(self.streams) > 1:
             layers.append(SensorUpdate(odometry_beside_imu, loss=self.settings.loss))
+        if self.settings.fixes:  # with no gate, so that they draw back a track that has strayed
+            layers.append(SensorUpdate(position_fix, loss=self.settings.loss))
         predict = prediction(models, self.settings, self.streams, self.links, solves)
         return Tracker(predict, UpdateChain(*layers) if len(layers) > 1 else layers[0])
 
@@ -90,6 +114,8 @@ class Device:
             std = (causes / window).sqrt()[:, None] * levels
             fields = {"twist": twist, "gyro": self.steps.yaw_rates(model.imu_lag), "std": std}
             parts.append(Measurement([len(twist)], **fields).to(self.settings.device))
+        if self.settings.fixes:
+            parts.append(self._fixes(self.settings.fixes, model))
         return parts if len(parts) > 1 else parts[0], self._increments(model.imu_lag, model.odometry_lag)
 
     def run_inputs(self, model: Hyperparameters, own: Any = None) -> Inputs:
@@ -166,7 +192,11 @@ class RadioDevice(Device):
         super().__init__(recording.time_ns, streams, settings)
         self.recording, self.summary = recording, summary
         self.has_candidates, self.sees_orientation = summary.has_candidates, summary.sees_orientation
-        self.has_few_anchors = len(heard_anchors(recording)) <= 2 and not summary.angles.size
+        self.has_few_anchors = len(heard_anchors(recording)) <= 2 and not (
+            summary.angles.size or settings.fixes
+        )
+        # [T]: the epochs of the file of paths, among those of any fixes
+        self.has_paths = is_heard(recording).any(-1) | (settings.fixes is None)
         self.channel = ChannelUpdate(
             recording.anchors.pose,
             recording.panels.pose,
@@ -205,7 +235,12 @@ class RadioDevice(Device):
     @property
     def shows_offsets(self) -> bool:
         """On one link alone, an offset would be chosen only because it makes the route look smoother."""
-        return self.summary.links > 1 or bool(self.streams)
+        return self.summary.links > 1 or bool(self.streams or self.settings.fixes)
+
+    @property
+    def instants(self) -> int:
+        """How many epochs of paths differ in their time."""
+        return 1 + int((self.steps.dt[self.steps.is_epoch].cpu()[self.has_paths][1:] > 0).sum())
 
     def _stds(self, model: Hyperparameters) -> tuple[float, ...]:
         levels = {k: 1.0 if k in self.scaled else getattr(model, k) for k in KINDS}
@@ -273,4 +308,4 @@ class RadioDevice(Device):
         if hasattr(report, "restarted"):
             total = total - TUNING.restart_cost * report.restarted.sum(-1)
         is_free = total.new_tensor([model.clock == "free" for model in as_list(models)]).squeeze(0)
-        return total - is_free * math.log(TUNING.free_clock_span) * self.steps.instants
+        return total - is_free * math.log(TUNING.free_clock_span) * self.instants

@@ -55,6 +55,10 @@ class Hyperparameters:
     range_trust: float = 0.5
     angle_trust: float = 0.5
     blocking: Blocking | None = None
+    # Of a typical fix on a horizontal axis: its white and its slow error. And a factor on both, for its height.
+    fix: float = 0.0
+    fix_slow: float = 0.0
+    fix_vertical: float = 1.0
     # How far each velocity wanders in a second; in the world frame, "forward" is both x and y.
     forward: float = 0.3
     sideways: float = 0.3
@@ -87,6 +91,9 @@ class Hyperparameters:
     range_scale: float = 0.0
     range_bias: float = 0.0
     angle_bias: float = 0.0
+    # Of a constant in all fixes' x and y, and in their heights; likewise.
+    fix_shift: float = 0.0
+    fix_datum: float = 0.0
     # The white noise (m) that would mislead the ranges' offsets as much as their errors that last do.
     slow_range: float = 0.0
 
@@ -161,6 +168,12 @@ class Hyperparameters:
         if not is_poses:
             kinds = " and ".join(compress(("ranges", "angles"), (self.range_bias, self.angle_bias)))
             choices["link biases"] = f"estimated for {kinds}" if kinds else "none", settings.link_biases
+        if fixes := settings.fixes:
+            heights = "heights on another datum" if self.fix_datum else "with heights"
+            choices["fixes"] = (
+                f"{len(fixes.time_ns):,}, {heights if fixes.has_heights else 'horizontal'}",
+                True,
+            )
         for name in streams:
             lag = getattr(self, f"{name}_lag")
             choices[f"lag of {'the IMU' if name == 'imu' else name}"] = f"{lag:+z.3f} s", True
@@ -190,6 +203,7 @@ class Hyperparameters:
             found["initial_odometry_std"] = [self.odometry_scale, self.odometry_drift]
         names = dict(sensors) | {name: f"{name}_std" for name in OFFSETS}
         found |= {key: [getattr(self, name)] for name, key in names.items()}
+        found |= {"fix_std": [self.fix, self.fix_slow]}
         for kind, typical in stated.items():
             own, floor = self.split(kind).values()
             found |= {f"stated_{kind}_scale": [own / typical], f"stated_{kind}_floor": [floor]}

@@ -11,6 +11,7 @@ from torch6d.filters import (
     Clock,
     ConstantVelocity,
     DeadReckoning,
+    GaussMarkov,
     Inertial,
     PredictionChain,
     RandomWalk,
@@ -18,6 +19,7 @@ from torch6d.filters import (
 )
 from torch6d.recordings._model._hyperparameters import OFFSETS, Hyperparameters, Models
 from torch6d.recordings._settings import Settings
+from torch6d.recordings._tuning import TUNING
 
 # The spread of a state that one model of a batch has, in the others. Less would cost the evidence its digits.
 OFF = 1e-5
@@ -81,6 +83,11 @@ def prediction(
     If it ``solves``, a constant clock is one of the constants; filters share their kernel with other clocks.
     """
     every, layers = as_list(models), [_pose_layer(models, settings)]
+    if settings.fixes:
+        std = stacked(
+            models, lambda m: [m.fix_slow, m.fix_slow, m.fix_slow * m.fix_vertical], settings.device
+        )
+        layers.append(GaussMarkov("fix_error", std, TUNING.fix_memory).to(settings.device))
     if any(model.clock != "none" for model in every):
         std, first = stacked(models, _clock_stds, settings.device).split(2, -1)
         clock = Clock(std, initial_std=first)
@@ -91,11 +98,22 @@ def prediction(
     if len(streams) > 1:
         std = stacked(models, lambda model: [model.odometry_scale, model.odometry_drift], settings.device)
         layers.append(_constant("odometry_error", std))
+    if settings.fixes:
+        std = stacked(models, lambda m: [m.fix_shift, m.fix_shift, m.fix_datum], settings.device)
+        layers.append(_constant("fix_shift", std.clamp(min=OFF)))
     for name, (state, own, each) in OFFSETS.items():
         if any(getattr(model, name) for model in every):
             std = stacked(models, lambda model: [model.prior_of(name) or OFF], settings.device)  # noqa: B023
             layers.append(_constant(state, std.expand(*std.shape[:-1], own + each * links)))
     return PredictionChain(*layers)
+
+
+def position_fix(state: Any, measured: Any) -> tuple[Tensor, Tensor]:
+    """A sensor: the antenna's place, with a slow error in proportion to the stated accuracy, and a constant one."""
+    antenna = state.position + state.rotation @ measured.lever_arm
+    return measured.position - antenna - measured.scale * state["fix_error"] - state[
+        "fix_shift"
+    ], measured.std
 
 
 def odometry_beside_imu(state: Any, measured: Any) -> tuple[Tensor, Tensor]:

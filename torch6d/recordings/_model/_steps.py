@@ -91,11 +91,6 @@ class Steps(NamedTuple):
         instants = stamps if streams else stamps[torch.searchsorted(*[round_numbers(stamps)] * 2)]
         return cls(stamps, intervals(instants).to(device), epoch.to(device), (to_go == 0).to(device), streams)
 
-    @property
-    def instants(self) -> int:
-        """How many epochs differ in their time."""
-        return 1 + int((self.dt[self.is_epoch][1:] > 0).sum())
-
     def seconds(self, time_ns: Tensor) -> Tensor:
         """Since the first step."""
         return (time_ns - self.time_ns[0]).double() / 1e9

@@ -46,22 +46,30 @@ class Chosen(NamedTuple):
 
 
 def fitted_part(device: RadioDevice, wanted: int) -> RadioDevice:
-    """With about so many links. Epochs are left out at random, to keep the whole route in view."""
+    """With about so many links. Epochs are left out at random, to keep the whole route in view.
+
+    A fix counts as a link, and the part does not end before paths and fixes have both had their turn.
+    """
     recording, links = device.recording, is_heard(device.recording).sum(-1)
-    kept, most = torch.arange(len(links)), 1.1 * wanted
+    kept, most, begin = torch.arange(len(links)), 1.1 * wanted, 0
+    if fixes := device.settings.fixes:
+        is_fix = torch.isin(recording.time_ns, fixes.time_ns)
+        links, begin = links + is_fix, int(max(kept[is_fix][0], kept[device.has_paths][0]))
     if imu := device.streams.get("imu"):
-        first = int(torch.searchsorted(imu.time_ns, recording.time_ns[0]))
+        first = int(torch.searchsorted(imu.time_ns, recording.time_ns[begin]))
         kept = kept[
             recording.time_ns <= imu.time_ns[min(first + TUNING.fitted_samples, len(imu.time_ns) - 1)]
         ]
         kept = torch.arange(len(links)) if first + TUNING.fitted_samples >= len(imu.time_ns) else kept
-    kept = kept[: int(device.steps.epoch[: TUNING.fitted_samples][-1]) + 1] if device.streams else kept
+    if device.streams:
+        later = device.steps.epoch[device.steps.epoch >= begin]
+        kept = kept[: int(later[: TUNING.fitted_samples][-1]) + 1]
     if (count := int(links[kept].sum())) > most:
         rate = count / device.summary.links / max(float(recording.dt[kept].sum()), 1e-9)
         draws = torch.rand(len(kept), generator=torch.Generator().manual_seed(0))
         draws = draws[round_numbers(recording.time_ns[kept])]
-        kept = kept[(draws < max(wanted / count, TUNING.least_rate / rate)) | (kept == 0)]
-        kept = kept[: max(int((links[kept].cumsum(0) <= most).sum()), 2)]
+        kept = kept[(draws < max(wanted / count, TUNING.least_rate / rate)) | (kept == 0) | (kept == begin)]
+        kept = kept[: max(int(((links[kept] * (kept >= begin)).cumsum(0) <= most).sum()), 2)]
     return device if len(kept) == len(links) else device.at(kept)
 
 
@@ -175,6 +183,19 @@ def _at_known_height(fit: Fit, height: float | None) -> Starts | None:
     return known if other >= own - 1.5 * evidence.margin(fit.device, fit.model) else None
 
 
+def _on_one_datum(fit: Fit, held: Collection[str]) -> Fit | None:
+    """With the fixes' heights as they stand, if that fits. They then settle a height that the ranges leave open."""
+    if not fit.model.fix_datum:
+        return None
+    device, model, own = fit.device, fit.model.changed({"fix_datum": 0.0}), fit.start.height
+    assert isinstance(device, RadioDevice)
+    starts = fit.start.at_heights([own, own + float(fit.first.state("fix_shift")[2])])
+    scores = device.scores([fit.model, model], starts)
+    if scores[:, 1].max() < scores[0, 0] - evidence.margin(device, fit.model):
+        return None
+    return fit_model(device, model, starts[int(scores[:, 1].argmax())], held=held)
+
+
 def _tempered(device: RadioDevice, model: Hyperparameters) -> dict[str, float]:
     """Wider noise and narrower offsets, where errors last. Or else the track and the offsets would take them up."""
     found = {}
@@ -230,6 +251,8 @@ def choose_model(whole: RadioDevice, wait: float = 0.0) -> Chosen:
     if fit.trajectory is not first.trajectory:
         other, starts = with_best_density(fit, starts, held)
         fit, ranked = (fit, ranked) if other is fit else _with_best_states(other, starts, held)
+    if other_fit := _on_one_datum(fit, held):
+        fit, ranked = other_fit, _ranked(other_fit, starts)
     modes, scores, temperature, _ = ranked
     weights = ((scores - scores[0]).clamp(max=0) / temperature).exp()
     if known := _at_known_height(fit, settings.site.height if settings.site else None):

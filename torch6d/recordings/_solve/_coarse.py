@@ -40,6 +40,13 @@ def first_model(device: Device, level: bool, stds: dict[str, float]) -> Hyperpar
     is_blind = not device.sees_orientation and settings.turn_std is None
     motion = next(iter(device.streams), settings.motion or ("world" if is_blind else "body"))
     model = Hyperparameters(motion, level if settings.planar is None else settings.planar)
+    if fixes := settings.fixes:
+        datum = TUNING.fix_shift * fixes.has_heights
+        stds = stds | {
+            "fix": max(fixes.scatter, fixes.accuracy),
+            "fix_slow": fixes.accuracy,
+            "fix_datum": datum,
+        }
     return model.changed(stds | ({"yaw": 0.0} if is_blind and motion == "world" else {}) | device.given_stds)
 
 

@@ -15,6 +15,7 @@ from torch6d.filters._belief import pose_of
 from torch6d.filters._chains import of_first_layer
 from torch6d.filters._layers import augmented
 from torch6d.filters._solver import Level, Point, Posterior, Problem, Trajectory, Unknown, fit_noise
+from torch6d.recordings._input._fixes import FixStream
 from torch6d.recordings._model._device import Device, RadioDevice
 from torch6d.recordings._model._hyperparameters import USUAL, Blocking, Hyperparameters
 from torch6d.recordings._solve._density import HeldOut, fit_density
@@ -55,6 +56,17 @@ def level_values(device: Device, model: Hyperparameters, names: Collection[str])
     return {name: torch.tensor(values[name], dtype=torch.float64) for name in names}
 
 
+def _fix_levels(fixes: FixStream, model: Hyperparameters) -> dict[str, Level]:
+    """Slow errors look like motion. So whatever of the stated accuracy is not white is taken to be slow."""
+    accuracy, (white, slow) = torch.tensor(fixes.accuracy, dtype=torch.float64), TUNING.least_fix_shares
+    rest = math.sqrt(max(fixes.accuracy**2 - min(model.fix, fixes.scatter) ** 2, 0))
+    found = {
+        "fix": Level(accuracy, TUNING.noise_spread, False, True, white * fixes.accuracy),
+        "fix_slow": Level(accuracy, TUNING.fix_spread, True, False, max(rest, slow * fixes.accuracy)),
+    }
+    return found | ({"fix_vertical": Level(accuracy**0, TUNING.fix_spread)} if fixes.has_heights else {})
+
+
 def noise_levels(device: Device, model: Hyperparameters, held: Collection[str]) -> dict[str, Level]:
     """Those that are fitted, with their priors."""
 
@@ -78,6 +90,7 @@ def noise_levels(device: Device, model: Hyperparameters, held: Collection[str]) 
         usual, is_imus = getattr(USUAL, name), name in ("gyro", "accel")
         is_sensor = name.startswith("odometry") and model.motion == "imu"
         found[name] = level(usual, not is_sensor, usual * TUNING.least_shares[is_imus or is_sensor])
+    found |= _fix_levels(device.settings.fixes, model) if device.settings.fixes else {}
     return {name: each for name, each in found.items() if name not in held}
 
 
@@ -104,7 +117,7 @@ class Fit:
 
     def known(self, prior: Belief) -> Belief:
         """A filter's first belief with the constants as solved, and a share of the data's information on them."""
-        moving = ["twist", "velocity", *["clock"] * (self.model.clock != "offset")]
+        moving = ["twist", "velocity", "fix_error", *["clock"] * (self.model.clock != "offset")]
         places = [k for name, own in prior.states.items() if name not in moving for k in range(own.stop)[own]]
         if (
             self.device.settings.initial_pose is None

@@ -29,6 +29,8 @@ _ACCELERATIONS, _TURNS = ("forward", "sideways", "vertical"), ("yaw", "tilt")
 
 
 def check_reflections(recording: Recording, settings: Settings) -> None:
+    if settings.reflections == "use" and settings.fixes:
+        raise ValueError("--reflections use does not go with --fixes")
     if settings.reflections == "use" and not _has_wavefronts(recording):
         raise ValueError("--reflections use needs rows with both a range and an azimuth of arrival")
 
@@ -58,7 +60,7 @@ def has_no_distance(device: RadioDevice, model: Hyperparameters) -> bool:
     """A filter on the direct paths may still claim it, from its own linearisation errors."""
     settings = device.settings
     has_height = settings.height is not None or (settings.planar and settings.initial_pose is not None)
-    is_helped = device.streams or (has_height and device.summary.has_elevations)
+    is_helped = device.streams or settings.fixes or (has_height and device.summary.has_elevations)
     return device.summary.links == 1 and model.clock == "free" and not is_helped
 
 
@@ -198,7 +200,9 @@ def with_reflections(
     if wish == "auto" and not _needs_reflections(device, direct, chosen.model):
         return None
     try:
-        found = _searched(device, chosen, direct)
+        found = (
+            "reflections do not go with fixes" if device.settings.fixes else _searched(device, chosen, direct)
+        )
     except FloatingPointError as error:
         found = str(error)
     if isinstance(found, str):

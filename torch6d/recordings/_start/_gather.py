@@ -16,6 +16,7 @@ from torch6d.lie import _so3 as so3
 from torch6d.lie._boundary import strip
 from torch6d.radio import ChannelMeasurement
 from torch6d.recordings._input._columns import heard_anchors, is_heard
+from torch6d.recordings._input._fixes import FixStream
 from torch6d.recordings._model._device import RadioDevice
 from torch6d.recordings._model._hyperparameters import Hyperparameters
 from torch6d.recordings._start._heights import usual_height
@@ -75,22 +76,42 @@ def from_snapshots(device: RadioDevice, clock: bool, level: bool, reflections: b
     return starts + replace(starts, pose=strip(found.swapped().pose))[mirrored]
 
 
-def _require_a_position(device: RadioDevice) -> None:
+def _gives_a_position(device: RadioDevice) -> bool:
     """A lone anchor's range, and the angle at the device, are the same all around it."""
     summary = device.summary
     has_distance = summary.ranges.size or summary.has_elevations or device.streams
-    if len(heard_anchors(device.recording)) < (1 if summary.has_departures and has_distance else 2):
-        raise ValueError(
-            "cannot start without --initial-pose: the position needs a second anchor, "
-            "or both a range and an angle at the anchor"
-        )
+    return len(heard_anchors(device.recording)) >= (1 if summary.has_departures and has_distance else 2)
+
+
+def _first_anchors(device: RadioDevice) -> Tensor:
+    """The places ``[n, 3]`` of those that are heard first."""
+    first = device.recording.at(device.has_paths.nonzero()[:200, 0])
+    return strip(first.anchors.pose)[heard_anchors(first), :3]
+
+
+def _from_fixes(device: RadioDevice, fixes: FixStream) -> Starts:
+    """At the median of the first, since any one may be far off; and at the anchors' height, whatever the datum."""
+    position, shape = fixes.at(device.time_ns)
+    first = position[:, 0].isfinite().nonzero()[: TUNING.first_fixes[0], 0]
+    anchors, wait = _first_anchors(device), float(device.recording.dt.cumsum(0)[first[0]])
+    place = torch.cat([position[first, :2].median(0).values, anchors[:, 2].mean()[None]])
+    apart = (position[first, :2] - place[:2]).norm(dim=-1).median() + fixes.accuracy * shape[
+        first, :2
+    ].median()
+    spread = 3 * float(apart) + device.settings.initial_std[0] + TUNING.first_speeds[0][0] * wait
+    std = place.new_tensor([[spread, spread, TUNING.usual_rise + float(anchors[:, 2].std(correction=0))]])
+    if device.streams or device.sees_orientation:
+        return Starts.with_headings(place[None], std, device.steps.up)
+    pose = se3.assemble(place[None], se3.identity(std)[3:])
+    return Starts(pose, torch.cat([std, torch.full_like(std, TUNING.held_std)], -1))
 
 
 def _with_heights(device: RadioDevice, starts: Starts) -> Starts:
     """Ranges say little of the height near the anchors' own, and nothing of the side. So no descent can find it."""
-    summary, first = device.summary, device.recording.at(slice(200))
-    anchors = strip(first.anchors.pose)[heard_anchors(first), :3]
+    summary, anchors = device.summary, _first_anchors(device)
     reach = float((anchors - starts.pose[0, :3])[:, :2].norm(dim=-1).median().clamp(min=1))
+    if device.settings.fixes and summary.ranges.size:  # the start may lie far from where the paths begin
+        reach = min(reach, max(float(device.recording.values[:, :, 0, 0].nanmedian()), TUNING.least_reach))
     if summary.ranges.size and anchors[:, 2].std(correction=0) > TUNING.flat * reach:
         return starts
     reach = max(reach, TUNING.least_reach) if summary.links == 1 else reach
@@ -101,9 +122,7 @@ def _with_heights(device: RadioDevice, starts: Starts) -> Starts:
     return replace(starts, heights=tuple(plane + rise * reach for rise in TUNING.rises))
 
 
-def gather_starts(device: RadioDevice, clocks: Sequence[Hyperparameters]) -> Starts:
-    """``clocks`` are models with the kinds of clock that the file may have."""
-    _require_a_position(device)
+def _from_paths(device: RadioDevice, clocks: Sequence[Hyperparameters]) -> list[Starts]:
     settings, summary, up = device.settings, device.summary, device.steps.up
     seen = first_positions(device, clocks)
     levels = (True, False) if settings.planar is None else (settings.planar,)
@@ -118,7 +137,21 @@ def gather_starts(device: RadioDevice, clocks: Sequence[Hyperparameters]) -> Sta
             turn_std = torch.full_like(std, 1.0 if summary.sees_orientation else TUNING.held_std)
             pose = se3.assemble(seen.position, se3.identity(std)[3:])
             found.append(Starts(pose, torch.cat([std, turn_std], -1)))
-    starts = replace(reduce(Starts.__add__, found), tilt_is_known=up is not None)
+    return found
+
+
+def gather_starts(device: RadioDevice, clocks: Sequence[Hyperparameters]) -> Starts:
+    """``clocks`` are models with the kinds of clock that the file may have."""
+    settings, summary = device.settings, device.summary
+    begin_soon = device.recording.dt.cumsum(0)[device.has_paths][0] <= TUNING.first_fixes[1]
+    found = _from_paths(device, clocks) if begin_soon and _gives_a_position(device) else []
+    found += [_from_fixes(device, settings.fixes)] if settings.fixes else []
+    if not found:
+        raise ValueError(
+            "cannot start without --initial-pose: the position needs a second anchor, "
+            "or both a range and an angle at the anchor"
+        )
+    starts = replace(reduce(Starts.__add__, found), tilt_is_known=device.steps.up is not None)
     return starts if summary.has_elevations or settings.height is not None else _with_heights(device, starts)
 
 

@@ -32,9 +32,10 @@ class Positions(NamedTuple):
 
 def _window(device: RadioDevice) -> Recording:
     """The first epochs, without what depends on the orientation."""
-    links = is_heard(device.recording).sum(-1).cumsum(0)
+    recording = device.recording.at(device.has_paths)
+    links = is_heard(recording).sum(-1).cumsum(0)
     least = max(TUNING.first_links, 3 * device.summary.links)
-    window = device.recording.at(slice(max(int(torch.searchsorted(links, least)) + 1, 8)))
+    window = recording.at(slice(max(int(torch.searchsorted(links, least)) + 1, 8)))
     values = window.values.clone()
     values[..., ARRIVALS] = torch.nan
     panels = replace(window.panels, pose=wrap(se3.identity(values).expand(len(window.panels.names), 7)))
@@ -59,7 +60,7 @@ def first_positions(device: RadioDevice, clocks: Sequence[Hyperparameters]) -> P
     window, summary = _window(device), device.summary
     if not window.values.isfinite().any():
         return None
-    settings = replace(device.settings, learned=None, calibration=None)
+    settings = replace(device.settings, learned=None, calibration=None, fixes=None)
     first = RadioDevice(window, {}, settings, summary)
     anchors = strip(window.anchors.pose)[heard_anchors(window), :3]
     centre, lever = anchors.mean(0), float(strip(device.recording.panels.pose)[:, :3].norm(dim=-1).max())
@@ -88,7 +89,7 @@ def first_positions(device: RadioDevice, clocks: Sequence[Hyperparameters]) -> P
             track = tracker(prior, measured, dt=intervals).to("cpu")
         position = track.position[..., -1, :].nan_to_num(0.0, 0.0, 0.0)
 
-    links, epochs = int(is_heard(window).sum()), first.steps.instants
+    links, epochs = int(is_heard(window).sum()), first.instants
     costs = [
         (m.clock == "free") * epochs * math.log(TUNING.free_clock_span) + (m != models[0]) * links / 2
         for m in models
