@@ -11,7 +11,6 @@ from torch6d.filters._belief import as_track, pose_of, state_means
 from torch6d.filters._chains import of_first_layer
 from torch6d.io import Recording, Trajectory
 from torch6d.recordings._diagnostics._findings import solver_findings
-from torch6d.recordings._diagnostics._fixes import fix_findings
 from torch6d.recordings._diagnostics._judge import judge_paths, judge_poses
 from torch6d.recordings._diagnostics._offsets import range_errors
 from torch6d.recordings._input._fixes import with_fix_epochs
@@ -145,7 +144,6 @@ def track_prepared(prepared: Prepared, explains: bool = True) -> DeviceTrack:
         result.filtered = turned_back(result.filtered, anchor)
         result.smoothed = result.smoothed and turned_back(result.smoothed, anchor)
     findings = judge_paths(device, chosen, result, states, residuals, reflected, explains)
-    findings[:0] = fix_findings(chosen.fit, settings.fixes) if settings.fixes else ()
     return _described(replace(result, _residuals=residuals), prepared, model, findings, converged)
 
 

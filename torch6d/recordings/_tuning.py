@@ -143,6 +143,7 @@ class Tuning:
     fix_spread: float = (
         0.7  # as ``noise_spread``, for slow errors, which show only beside other sensors (prior)
     )
+    notable_fix: float = 2.0  # times their accuracy, beyond which an error or a climb counts (statistics)
     fix_shift: float = 300.0  # m, of another datum or frame (prior)
     first_fixes: tuple[int, float] = (
         5,

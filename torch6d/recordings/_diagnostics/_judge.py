@@ -11,6 +11,7 @@ from torch6d.lie import _se3 as se3
 from torch6d.lie._boundary import strip
 from torch6d.recordings._diagnostics import _spread as spread
 from torch6d.recordings._diagnostics._findings import findings_of, fits_poorly, noise_findings
+from torch6d.recordings._diagnostics._fixes import fix_findings
 from torch6d.recordings._diagnostics._misplaced import misplaced_anchor
 from torch6d.recordings._diagnostics._mistakes import extras_of, misreading
 from torch6d.recordings._diagnostics._observed import Observed
@@ -87,7 +88,8 @@ def judge_paths(
         size = offset_spread(device, model, track, states, left)
         _widen(result, hidden_offsets(chosen.fit, size, recording.time_ns))
     seen = Observed(device, model, result.filtered, states, residuals, left, correlated, modes, redundancy)
-    findings = findings_of(seen)
+    fixes = device.settings.fixes
+    findings = [*(fix_findings(chosen, fixes) if fixes else ()), *findings_of(seen)]
     is_good = all(finding.status == "good" for finding in findings)
     # Offsets that were chosen may only make up for a mistake.
     is_suspect = not is_good or fits_poorly(seen) or extras_of(chosen) > 2 * recording.has_differences

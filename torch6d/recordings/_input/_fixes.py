@@ -35,6 +35,17 @@ class FixStream:
         row = torch.searchsorted(self.time_ns, time_ns).clamp(max=len(self.time_ns) - 1)
         return self.position[row].where((self.time_ns[row] == time_ns)[:, None], torch.nan), self.shape[row]
 
+    def latest(self, time_ns: Tensor) -> Tensor:
+        """The time of the last fix up to each of these; before any, the first of these."""
+        row = torch.searchsorted(self.time_ns, time_ns, right=True) - 1
+        return self.time_ns[row].where(row >= 0, time_ns[0])
+
+    @property
+    def climbs(self) -> bool:
+        """Whether their heights spread far more than their errors."""
+        low, high = self.position[:, 2].nanquantile(self.position.new_tensor([0.16, 0.84]))
+        return bool((high - low) / 2 > TUNING.notable_fix * self.accuracy * self.shape[:, 2].median())
+
 
 def _check_near(path: PathLike, time_ns: Tensor, position: Tensor, paths: Recording) -> None:
     """Another clock or a map's grid puts the fixes beyond anything that a track could bridge."""

@@ -23,6 +23,8 @@ from torch6d.recordings._tuning import TUNING
 
 def seems_level(device: Device) -> bool:
     """As a first guess. An IMU measures the vertical, and odometry shows whether it climbs or tilts."""
+    if device.settings.fixes and device.settings.fixes.climbs:
+        return False
     if list(device.streams) != ["odometry"]:
         return not device.streams
     steps = device.steps

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torch6d._checks import unchecked
-from torch6d._linalg import inverse
+from torch6d._linalg import inverse, sandwich
 from torch6d._record import replaced
 from torch6d.filters import Belief
 from torch6d.filters._belief import pose_of
@@ -130,6 +130,9 @@ class Fit:
         solved, given = inverse(self.first.joint_covariance[block]), inverse(covariance[block])
         information = share * solved + (1 - share) * given
         covariance[block], means = inverse(information), self.trajectory.extras[0, 0].clone()
+        if self.device.settings.fixes:  # their wide start ties x and y to a tilted body's z, so those must follow
+            gain = prior.joint_covariance[:, index] @ given
+            covariance = prior.joint_covariance + sandwich(gain, (covariance - prior.joint_covariance)[block])
         means[[k - 6 for k in range(6, len(covariance)) if k not in places]] = 0
         return replaced(prior, covariance=covariance, extras=means)
 
