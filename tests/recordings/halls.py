@@ -36,11 +36,14 @@ def write_hall(
     phase=0.0,
     anchors=6,
     climb=0.0,
+    ramp=0.0,
+    imu_hz=0,
     **errors,
 ) -> Route:
     """It starts and ends at x = −3·size, and turns inside the hall, which spans ±size.
 
-    The fixes state ``stated`` times their error, and reach ``overlap`` sizes into the hall.
+    The fixes state ``stated`` times their error, and reach ``overlap`` sizes into the hall. The start lies
+    ``ramp`` (m) above the hall's floor.
     """
     random = np.random.default_rng(seed)
     bends = waves(random, [size / 6, size / 3, climb], 20 / seconds)
@@ -48,6 +51,7 @@ def write_hall(
     def place(time):
         turn = 2 * np.pi * (time / seconds + phase)
         loop = np.column_stack([-1.2 - 1.8 * np.cos(turn), 0.5 * np.sin(turn), 0 * turn])
+        loop[:, 2] = ramp / size * ((-1 - loop[:, 0]).clip(0) / 2) ** 2
         return size * loop + bends(time) + [0, 0, 1]
 
     route, corners = facing_ahead(place), [(1, 1), (-1, -1), (-1, 1), (1, -1), (0, 1.1), (0, -1.1)]
@@ -70,4 +74,14 @@ def write_hall(
     rows = rows[place(time)[:, 0] < size * (overlap - 1)][:, : 6 if stated else 4]
     names = ["time_s", "x_m", "y_m", "z_m", "horizontal_std_m", "vertical_std_m"]
     save(folder / "fixes.csv", ",".join(names[: rows.shape[1]]), rows)
+    if imu_hz:
+        time = np.arange(-0.1, seconds + 0.1, 1 / imu_hz)
+        signals = np.column_stack(
+            [route.turn_rate(time), route.rotation(time).inv().apply(route.force(time))]
+        )
+        signals += random.normal(size=signals.shape) * np.repeat([0.001, 0.02], 3) * imu_hz**0.5
+        names = [
+            f"{kind}_{axis}_{unit}" for kind, unit in (("gyro", "rad_s"), ("accel", "m_s2")) for axis in "xyz"
+        ]
+        save(folder / "imu.csv", ",".join(["time_s", *names]), time, signals)
     return route

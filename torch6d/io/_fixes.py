@@ -2,6 +2,7 @@
 
 import re
 from dataclasses import dataclass
+from itertools import chain
 
 import numpy as np
 import torch
@@ -52,6 +53,10 @@ class Fixes:
 def _is_header(names: list[str]) -> bool:
     known = TIME_COLUMN, _X, _Y, _LATITUDE, _LONGITUDE
     return sum(any(re.fullmatch(pattern, name) for name in names) for pattern in known) >= 2
+
+
+def _is_length(name: str) -> bool:
+    return any(re.fullmatch(pattern, name) for pattern in chain([_Z], _HEIGHTS, *_STDS))
 
 
 def _lengths(columns: Columns, column: int | None, *, std: bool = False) -> np.ndarray:
@@ -142,6 +147,9 @@ def read_fixes(path: PathLike, anchors: NamedPoses, *, time_unit: str | None = N
     position, std = _positions(columns, anchors), _stds(columns)
     position[np.isinf(std)] = np.nan
     std[np.isnan(position)] = np.nan
+    for name in columns.unread():  # or a height or an accuracy would be lost to a mere note
+        if re.fullmatch(r"\w+_(?:ft|feet|in|yd|km|dm)", name) and _is_length(name.rpartition("_")[0]):
+            columns.refuse(name, f"column {name!r} has no unit that we know; give it in m, cm or mm")
     columns.note_unread()
     is_fix = ~np.isnan(position[:, :2]).any(-1)
     if not is_fix.any():
@@ -152,4 +160,5 @@ def read_fixes(path: PathLike, anchors: NamedPoses, *, time_unit: str | None = N
         )
     table.lines = table.lines[is_fix]
     kept = np.flatnonzero(is_fix)[in_order(table, stamps[is_fix])]
-    return Fixes(*(torch.from_numpy(part[kept]) for part in (stamps, position, std)), tuple(table.notes))
+    time_ns, places, stds = (torch.from_numpy(part[kept]) for part in (stamps, position, std))
+    return Fixes(time_ns, places, stds, tuple(table.notes))

@@ -56,6 +56,7 @@ class DeviceTrack:
     errors: dict[str, dict[str, float]] = field(default_factory=dict)
     reflectors: Tensor | None = None
     _residuals: Residuals | None = None
+    _fixes: Tensor | None = None
 
     @property
     def track(self) -> Track:
@@ -65,6 +66,14 @@ class DeviceTrack:
 
 def residuals_in(result: DeviceTrack) -> Residuals | None:
     return result._residuals
+
+
+def fixes_in(result: DeviceTrack) -> Tensor | None:
+    """``[n, 2]``, their x and y (m); without gross outliers, beside which the route would shrink to a dot."""
+    if (fixes := result._fixes) is None:
+        return None
+    low, high = fixes.quantile(fixes.new_tensor([0.05, 0.95]), 0)
+    return fixes[(fixes - fixes.clamp(low, high)).norm(dim=-1) <= (high - low).norm() / 3]
 
 
 def link_states(report: Diagnostics) -> dict[str, Tensor]:

@@ -133,6 +133,7 @@ def track_prepared(prepared: Prepared, explains: bool = True) -> DeviceTrack:
         smoothed, converged = final.smoothed(device, model, chosen.fit, found)
     tracks = at_epochs(device, track), smoothed and at_epochs(device, smoothed)
     result = DeviceTrack(recording.time_ns, *tracks, found.backend, notes=notes)
+    result._fixes = settings.fixes.position[:, :2] if settings.fixes else None
     _lift(result, device, model)
     states = {name: value[device.steps.is_epoch].cpu() for name, value in states.items()}
     choice = result.filtered.diagnostics.choice

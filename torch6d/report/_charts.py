@@ -16,7 +16,7 @@ from torch6d.io import NamedPoses
 from torch6d.lie import _so3 as so3
 from torch6d.lie._boundary import strip
 from torch6d.recordings._result import Residuals
-from torch6d.report._drawing import ANCHOR_COLOR, STYLES, TRUTH_COLOR
+from torch6d.report._drawing import ANCHOR_COLOR, FIX_COLOR, STYLES, TRUTH_COLOR
 from torch6d.report._labels import place_labels
 
 Figure = dict[str, Any]
@@ -123,6 +123,7 @@ def route_chart(
     anchors: NamedPoses | None,
     has_angles: bool,
     reflectors: Tensor | None,
+    fixes: Tensor | None = None,
 ) -> Figure:
     kept, color = _every(len(time)), STYLES[style]["color"]
     position = track.position[kept]
@@ -151,11 +152,11 @@ def route_chart(
     star = {"mode": "markers", "marker": {"symbol": "star", "size": 13, "color": color}, "hoverinfo": "skip"}
     traces.append(_line(position[:1, x], position[:1, y], "start", color, **star))
     places = position[:, plane]
-    if reflectors is not None and len(reflectors):
-        points, dots = reflectors[_every(len(reflectors))], {"color": _PALETTE[3], "size": 4, "opacity": 0.6}
-        traces.insert(
-            0, _line(points[:, 0], points[:, 1], "reflectors", _PALETTE[3], mode="markers", marker=dots)
-        )
+    for name, given, shade in (("reflectors", reflectors, _PALETTE[3]), ("fixes", fixes, FIX_COLOR)):
+        if given is None or not len(given):
+            continue
+        points, dots = given[_every(len(given))], {"color": shade, "size": 4, "opacity": 0.6}
+        traces.insert(0, _line(points[:, 0], points[:, 1], name, shade, mode="markers", marker=dots))
         places = torch.cat([places, points[:, :2].quantile(points.new_tensor([0.02, 0.98]), 0)])
     if anchors:
         places = torch.cat([places, strip(anchors.pose)[:, :2]])

@@ -22,7 +22,7 @@ STYLES: dict[str, dict[str, Any]] = {
     "snapshot_bound": {"label": "snapshot bound", "color": "#555555", "linestyle": (0, (1, 3))},
     "posterior": {"label": "posterior bound", "color": "black", "linestyle": ":"},
 }
-TRUTH_COLOR, ANCHOR_COLOR = "#1c2330", "#7b3294"
+TRUTH_COLOR, ANCHOR_COLOR, FIX_COLOR = "#1c2330", "#7b3294", "#e69f00"
 
 
 def panels(columns: int, height: float = 3.8) -> tuple[Figure, list[Any]]:
@@ -81,8 +81,12 @@ def route_figure(
     others: Mapping[str, Tensor],
     anchors: Tensor | None,
     anchor_names: Sequence[str] = (),
+    fixes: Tensor | None = None,
 ) -> Figure:
-    """Poses ``[T, 7]`` in 3D with their body axes, and in the plane of their two longest extents."""
+    """Poses ``[T, 7]`` in 3D with their body axes, and in the plane of their two longest extents.
+
+    With ``fixes`` ``[n, 2]`` that plane is theirs, of x and y.
+    """
     points = main[:, :3].numpy(force=True)
     extent = np.ptp(points, axis=0)
     shift = np.where(np.abs(points[0]) > 1e4 + 10 * extent.max(), points[0].round(-2), 0)
@@ -91,7 +95,7 @@ def route_figure(
         for name, offset in zip("xyz", shift, strict=True)
     ]
     plane = [0, 1] if extent[2] <= 2 * extent[:2].min() + 1 else sorted(np.argsort(extent)[1:])
-    points = points - shift
+    plane, points = plane if fixes is None else [0, 1], points - shift
 
     figure = Figure(figsize=(10, 5), layout="constrained")
     space: Any = figure.add_subplot(1, 2, 1, projection="3d")
@@ -105,6 +109,15 @@ def route_figure(
             axis.plot(*line.T, color=colors[name], linewidth=0.9, label=name)
         axis.plot(*points[:, dims].T, color=colors[label], linewidth=1.2, label=label)
         axis.plot(*points[:1, dims].T, "*", color="#0072b2", markersize=13, label="start")
+    if fixes is not None:
+        flat.plot(
+            *(fixes.numpy(force=True) - shift[:2]).T,
+            ".",
+            color=FIX_COLOR,
+            markersize=3,
+            label="fixes",
+            zorder=1,
+        )
     if anchors is not None:
         places = (anchors[:, :3].numpy(force=True) - shift)[:, plane]
         flat.plot(
@@ -129,7 +142,7 @@ def route_figure(
     flat.set(xlabel=names[plane[0]], ylabel=names[plane[1]])
     flat.set_aspect("equal", adjustable="datalim")
     flat.grid(alpha=0.25)
-    legend_below(figure, 7)
+    legend_below(figure, 8)
     if anchor_names:
         _name_points(flat, anchor_names, places)
     return figure

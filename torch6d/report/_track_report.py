@@ -13,7 +13,7 @@ from torch6d.io import NamedPoses
 from torch6d.lie import _so3 as so3
 from torch6d.lie._boundary import strip
 from torch6d.recordings import DeviceTrack
-from torch6d.recordings._result import Residuals, fit_of, link_states, residuals_in
+from torch6d.recordings._result import Residuals, fit_of, fixes_in, link_states, residuals_in
 from torch6d.report import _charts as charts
 from torch6d.report._densities import MOST_LINKS, density_figure
 from torch6d.report._drawing import STYLES, legend_below, log_scale, panels, route_figure
@@ -203,7 +203,14 @@ def _charts(
     style, residuals = list(tracks)[-1], residuals_in(result)
     has_angles = residuals is not None and bool(residuals.values[..., 1:3].isfinite().any())
     route = charts.route_chart(
-        time, result.track, style, match and match.truth, anchors, has_angles, result.reflectors
+        time,
+        result.track,
+        style,
+        match and match.truth,
+        anchors,
+        has_angles,
+        result.reflectors,
+        fixes_in(result),
     )
     found = [
         Chart(
@@ -272,6 +279,7 @@ def track_report(
         {"truth": match.truth} if match else {},
         strip(anchors.pose) if anchors else None,
         anchors.names if anchors else (),
+        fixes_in(result),
     )
     health = (
         "NIS averages 1 when the noise is right. A link is rejected when none of its paths fits the track."

@@ -52,7 +52,11 @@ def _agreement(chosen: Chosen, fixes: FixStream) -> Iterator[Finding]:
     error = math.hypot(model.fix, model.fix_slow)
     claim = f"they {'are stated to be good to' if fixes.is_stated else 'scatter by'} {fixes.accuracy:.2g} m"
     if (worst := max(size, typical, error / times)) > limit:
-        how = f"{shift[0]:+z.1f} m in x and {shift[1]:+z.1f} m in y" if size > limit else f"about {max(typical, error):.2g} m"
+        how = (
+            f"{shift[0]:+z.1f} m in x and {shift[1]:+z.1f} m in y"
+            if size > limit
+            else f"about {max(typical, error):.2g} m"
+        )
         message = (
             f"The fixes lie {how} from the paths' track, and {claim}. Check that they are in the anchors' frame "
             "and on the paths' clock, and check --fix-lever-arm. If they are no better than that, give --fix-std."
@@ -60,7 +64,7 @@ def _agreement(chosen: Chosen, fixes: FixStream) -> Iterator[Finding]:
         is_bad = fixes.is_stated and worst > times * limit
         yield Finding("fixes-disagree", message, "bad" if is_bad else "doubtful")
         return
-    if (spread := float(covariance.trace().sqrt())) > times * limit:
+    if (spread := float(covariance.trace().sqrt())) > limit:
         message = f"The paths check the fixes' frame only to {spread:.2g} m, since the two hardly meet."
         yield Finding("fixes-unchecked", message, "good" if fixes.is_stated else "doubtful")
     if error > TUNING.notable_fix * fixes.accuracy:

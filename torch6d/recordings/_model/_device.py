@@ -136,15 +136,18 @@ class Device:
         """The logarithm ``[...]``, of whole tracks."""
         return diagnostics.log_likelihood.sum(-1).cpu()
 
-    def scores(self, models: Sequence[Hyperparameters], starts: Any) -> Tensor:
-        """``[start, model]``, the log-likelihoods of filters from these ``Starts``. Like models run as a batch."""
+    def scores(self, models: Sequence[Hyperparameters], starts: Any, *, of_paths: bool = False) -> Tensor:
+        """``[start, model]``, the log-likelihoods of filters from these ``Starts``. Like models run as a batch.
+
+        With ``of_paths`` only the first of several sensors counts.
+        """
         found = torch.empty(len(starts), len(models), dtype=torch.float64)
         kinds = list(map(self._shared, models))
         for kind in dict.fromkeys(kinds):
             places = [index for index, each in enumerate(kinds) if each == kind]
             alike = [models[index] for index in places]
             report = self.diagnostics(alike, starts.priors(alike[0], self.settings)[:, None])
-            found[:, places] = self.likelihood(report, alike)
+            found[:, places] = self.likelihood(report.layer_0 if of_paths else report, alike)
         return found.nan_to_num(-math.inf, -math.inf, -math.inf)
 
 

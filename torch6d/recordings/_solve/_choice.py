@@ -185,13 +185,17 @@ def _at_known_height(fit: Fit, height: float | None) -> Starts | None:
 
 def _on_one_datum(fit: Fit, held: Collection[str]) -> Fit | None:
     """With the fixes' heights as they stand, if that fits. They then settle a height that the ranges leave open."""
-    if not fit.model.fix_datum:
-        return None
     device, model, own = fit.device, fit.model.changed({"fix_datum": 0.0}), fit.start.height
     assert isinstance(device, RadioDevice)
+    if not (fit.model.fix_datum and (fixes := device.settings.fixes)):
+        return None
     starts = fit.start.at_heights([own, own + float(fit.first.state("fix_shift")[2])])
-    scores = device.scores([fit.model, model], starts)
-    if scores[:, 1].max() < scores[0, 0] - evidence.margin(device, fit.model):
+    scores, count = (
+        device.scores([fit.model, model], starts),
+        fixes.at(device.time_ns)[0][:, 2].isfinite().sum(),
+    )
+    # Few fixes lose little even if all are outliers, and the margin of many ranges would cover that.
+    if scores[:, 1].max() < scores[0, 0] - min(evidence.margin(device, fit.model), int(count)):
         return None
     return fit_model(device, model, starts[int(scores[:, 1].argmax())], held=held)
 

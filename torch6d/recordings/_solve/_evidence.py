@@ -203,7 +203,10 @@ def structure_changes(fit: Fit) -> list[Change]:
         return []
     # Where errors last, a filter at the solver's noise rejects too much, and any further state would help it.
     present = [model.scaled(["range"], k) for k in (1, 2)]
-    own, *scores = device.scores([*present, *models], fit.start)[0].split([2, *map(len, groups)])
+    # Fixes without heights would favour a free tilt, which takes up a stream's errors while nothing checks it.
+    of_paths = bool(device.settings.fixes and not device.settings.fixes.has_heights)
+    found = device.scores([*present, *models], fit.start, of_paths=of_paths)[0]
+    own, *scores = found.split([2, *map(len, groups)])
 
     def rarities(each: Hyperparameters) -> float:
         """A clock that wanders is rare in two-way ranges, and in others so usual that errors that last cost it nothing.

@@ -130,7 +130,9 @@ class Fit:
         solved, given = inverse(self.first.joint_covariance[block]), inverse(covariance[block])
         information = share * solved + (1 - share) * given
         covariance[block], means = inverse(information), self.trajectory.extras[0, 0].clone()
-        if self.device.settings.fixes:  # their wide start ties x and y to a tilted body's z, so those must follow
+        if (
+            self.device.settings.fixes
+        ):  # their wide start ties x and y to a tilted body's z, so those must follow
             gain = prior.joint_covariance[:, index] @ given
             covariance = prior.joint_covariance + sandwich(gain, (covariance - prior.joint_covariance)[block])
         means[[k - 6 for k in range(6, len(covariance)) if k not in places]] = 0
