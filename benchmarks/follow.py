@@ -70,14 +70,19 @@ def main(folders: list[Path], scenes: int, first_seed: int) -> None:
             f"{folder.name}: {own[0]:.3f} m horizontally, {ratios[0]:.2f} × track's; "
             f"{own[1]:.3f} m in space, {ratios[1]:.2f} ×; {pace:.1f} × real time"
         )
-    kinds = {"ranges, angles and clocks": random_scene, "blocked and offset ranges": lambda k: random_site(k).scene}
+    kinds = {
+        "ranges, angles and clocks": random_scene,
+        "blocked and offset ranges": lambda k: random_site(k).scene,
+    }
     for kind, make in kinds.items() if scenes else ():
         found = []
         for seed in range(first_seed, first_seed + scenes):
             with tempfile.TemporaryDirectory() as place:
                 make(seed).write(folder := Path(place))
                 found.append(followed(folder, as_process=False)[0][0] / tracked(folder)[0])
-        print(f"{kind}: median {np.median(found):.2f} × track's, {sum(np.array(found) > 2)} of {scenes} over 2 ×")
+        print(
+            f"{kind}: median {np.median(found):.2f} × track's, {sum(np.array(found) > 2)} of {scenes} over 2 ×"
+        )
 
 
 if __name__ == "__main__":

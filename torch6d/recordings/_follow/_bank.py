@@ -20,7 +20,6 @@ from torch6d.filters._chains import of_first_layer
 from torch6d.filters._layers import augmented
 from torch6d.io import Recording
 from torch6d.radio._robust import chi_square_limits
-from torch6d.recordings._follow._tuning import LIVE
 from torch6d.recordings._input._summary import summarise
 from torch6d.recordings._model._device import RadioDevice
 from torch6d.recordings._model._hyperparameters import Hyperparameters
@@ -71,7 +70,7 @@ def _sensor_noise(device: RadioDevice) -> dict[str, float]:
 
 def _clocks(device: RadioDevice, model: Hyperparameters) -> list[Hyperparameters]:
     """With the links' usual offsets. A constant clock has a prior, so that one which may drift is told from it."""
-    offset, scale, bias = LIVE.usual_offsets
+    offset, scale, bias = TUNING.usual_offsets
     usual = {"range_scale": scale, "range_bias": bias}
     model = model.changed({k: usual[k] for k, *_ in evidence.possible_offsets(device, model) if k in usual})
     spreads = {
@@ -97,11 +96,11 @@ def _best_start(device: RadioDevice) -> tuple[Hyperparameters, Starts, float]:
     count = sum(evidence.value_counts(device).values())
     costs = TUNING.clock_cost * count * torch.arange(len(clocks)).clamp(max=2)
     # A clock must explain more than mere noise would.
-    names, quick = set(device.sensors) - set(device.given_stds), _pace(device, *LIVE.paces[-2])
-    models = [each.changed(quick).scaled(names, factor) for factor in LIVE.wider_noise for each in clocks]
+    names, quick = set(device.sensors) - set(device.given_stds), _pace(device, *TUNING.paces[-2])
+    models = [each.changed(quick).scaled(names, factor) for factor in TUNING.wider_noise for each in clocks]
     scores = device.scores(models, starts).unflatten(1, (-1, len(clocks))) - costs
     start, factor, clock = map(int, torch.unravel_index(scores.argmax(), scores.shape))
-    return clocks[clock], starts[start], LIVE.wider_noise[factor] if names else 1.0
+    return clocks[clock], starts[start], TUNING.wider_noise[factor] if names else 1.0
 
 
 def _pace(device: RadioDevice, acceleration: float, turn: float) -> dict[str, float]:
@@ -147,9 +146,9 @@ class Bank:
         settings = with_assumed_height(recording, settings, False)
         self._device = device = RadioDevice(recording, {}, settings, summarise(recording))
         self.model, start, widening = _best_start(device)
-        self.longest_step = max(LIVE.gap[0], LIVE.gap[1] * usual_step(recording.dt[1:]))
+        self.longest_step = max(TUNING.gap[0], TUNING.gap[1] * usual_step(recording.dt[1:]))
         paces = list(
-            {tuple(each.values()): each for each in (_pace(device, *own) for own in LIVE.paces)}.values()
+            {tuple(each.values()): each for each in (_pace(device, *own) for own in TUNING.paces)}.values()
         )
         filters = [(*family, pace) for family in _families(device, start) for pace in paces]
         # All share a kernel, so a level one is a free one whose height and tilt have no noise.
@@ -218,8 +217,8 @@ class Bank:
         heard = rejected | (report.choice.numpy() >= 0)
         count, lost = int(heard.sum(-1).max()), rejected.sum(-1)
         new = dof + self._link_dof * lost, nis + self._rejected_nis * lost, -2 * log_likelihood - nis
-        sums = before.sums * math.exp(-dt / LIVE.score_memory) + new
-        fading = math.exp(-min(dt / LIVE.misfit_memory[0], count / LIVE.misfit_memory[1]))
+        sums = before.sums * math.exp(-dt / TUNING.score_memory) + new
+        fading = math.exp(-min(dt / TUNING.misfit_memory[0], count / TUNING.misfit_memory[1]))
         links = before.links * fading + (heard.sum(-1), self._device.against(report).numpy().sum(-1))
 
         # The likelihood at the noise level that suits each best, since the stated one is wide on purpose.
@@ -235,7 +234,7 @@ class Bank:
             if not self._device.has_candidates
             else 0
         )
-        share, pace = LIVE.widening_rule
+        share, pace = TUNING.widening_rule
         change = pace * (large - share * count) * min(1, 25 * dt / max(count, 1))
         after = Estimate(belief, sums, links, max(1.0, before.widening * math.exp(change)), best)
         is_lost = ~is_sound | (after.misfits > after.misfit + TUNING.against[0])

@@ -6,7 +6,7 @@ from typing import NamedTuple
 from torch6d.io._path_stream import Row
 from torch6d.io._text import FileError, PathLike
 from torch6d.io._times import format_seconds
-from torch6d.recordings._follow._tuning import LIVE
+from torch6d.recordings._tuning import TUNING
 
 
 class Epoch(NamedTuple):
@@ -40,14 +40,14 @@ class Epochs:
         for row in rows:
             if self._ahead:
                 self._settle_jump(row)
-            if self._latest is not None and row.time_ns > self._latest + max(self._lag, LIVE.jump * 1e9):
+            if self._latest is not None and row.time_ns > self._latest + max(self._lag, TUNING.jump * 1e9):
                 self._close()
                 self._ahead = row  # one wrong stamp must not make all that follows late
             else:
                 self._take(row)
 
     def pause(self) -> None:
-        if self._ahead and self._ahead.time_ns - (self._latest or 0) < LIVE.longest_pause * 1e9:
+        if self._ahead and self._ahead.time_ns - (self._latest or 0) < TUNING.longest_pause * 1e9:
             self._settle_jump(self._ahead)
         self._close()
 
@@ -90,7 +90,7 @@ class Epochs:
             self._say(f"{FileError(self._path, reason, row.line)}; such rows are dropped")
         self.dropped += 1
         self._behind.append(row)
-        seconds, count = LIVE.set_back
+        seconds, count = TUNING.set_back
         del self._behind[: -100 * count]
         behind = self._behind
         if len(behind) >= count and row.time_ns - behind[0].time_ns > self._lag + seconds * 1e9:
@@ -106,7 +106,7 @@ class Epochs:
             return
         # None may leave the lag before it has been due.
         horizon = latest - self._lag
-        if latest - self._revised_at >= LIVE.revision * 1e9 or min(self._revised, default=latest) < horizon:
+        if latest - self._revised_at >= TUNING.revision * 1e9 or min(self._revised, default=latest) < horizon:
             self.due += [Epoch(time, tuple(self._rows[time]), False) for time in sorted(self._revised)]
             self._revised, self._revised_at = set(), latest
             self._rows = {time: rows for time, rows in self._rows.items() if time >= horizon}

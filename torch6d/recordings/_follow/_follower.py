@@ -9,7 +9,6 @@ from torch6d.io import Recording
 from torch6d.io._times import format_seconds
 from torch6d.recordings._follow._bank import Bank, Estimate
 from torch6d.recordings._follow._epochs import Epoch
-from torch6d.recordings._follow._tuning import LIVE
 from torch6d.recordings._tuning import TUNING
 
 Pose = tuple[int, list[float]]  # a time (ns), and the seven numbers
@@ -33,7 +32,7 @@ def _at(time_ns: int) -> str:
 
 def _start_among(held: Sequence[_Held]) -> int | None:
     """The first of the fewest last epochs that are enough to seek a start in."""
-    seconds, least, longest = LIVE.start_window
+    seconds, least, longest = TUNING.start_window
     rows = 0
     for place in reversed(range(len(held))):
         rows, span = rows + len(held[place].epoch.rows), (_time_of(held[-1]) - _time_of(held[place])) / 1e9
@@ -146,7 +145,7 @@ class Follower:
             self._say(
                 f"{_at(now)} the track is lost: {estimate.misfit:.0%} of the measurements contradict it."
             )
-            self._sought_after = max(self._sought_after, now - round(LIVE.misfit_memory[0] * 1e9))
+            self._sought_after = max(self._sought_after, now - round(TUNING.misfit_memory[0] * 1e9))
         since = self._held[bisect_left(self._held, self._sought_after, key=_time_of) :]
         if (first := _start_among(since)) is None:
             return estimate
@@ -164,7 +163,7 @@ class Follower:
 
     def _forget(self, now: int) -> None:
         # A late row may lie within the lag of the epoch before this one, and wait for a revision.
-        horizon = self._before(len(self._held) - 1)[0] - self._lag - round(LIVE.revision * 1e9)
+        horizon = self._before(len(self._held) - 1)[0] - self._lag - round(TUNING.revision * 1e9)
         count = bisect_left(
             self._held, min(horizon, self._sought_after) if self._is_lost else horizon, key=_time_of
         )

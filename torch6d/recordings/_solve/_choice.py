@@ -10,7 +10,7 @@ from torch import Tensor
 from torch6d._stamps import round_numbers
 from torch6d.recordings._input._columns import is_heard
 from torch6d.recordings._model._device import RadioDevice
-from torch6d.recordings._model._hyperparameters import Hyperparameters
+from torch6d.recordings._model._hyperparameters import USUAL, Hyperparameters
 from torch6d.recordings._solve import _evidence as evidence
 from torch6d.recordings._solve._blocked_paths import with_best_density
 from torch6d.recordings._solve._coarse import coarse_start
@@ -20,6 +20,7 @@ from torch6d.recordings._solve._fit import (
     as_filters_need,
     coarse_fit,
     fit_model,
+    motion_levels,
     with_best_motion,
 )
 from torch6d.recordings._start._heights import on_usual_side
@@ -214,8 +215,10 @@ def _tempered(device: RadioDevice, model: Hyperparameters) -> dict[str, float]:
     if model.slow_share > TUNING.white_correlation:  # the links then have offsets, however little they show
         found["range_bias"] = model.range_bias or model.range * (device.settings.link_biases is None)
     if device.has_few_anchors and device.streams and "range" in device.sensors:
-        # Nothing tells its errors from the stream's drift.
-        found["range"] = TUNING.lone_widening * model.range
+        # Nothing tells its errors from the stream's drift. They last, so ranges that come faster say no more.
+        rate = int(is_heard(device.recording).sum()) / device.summary.links
+        rate /= max(float(device.recording.dt.sum()), 1.0)
+        found["range"] = TUNING.lone_widening * model.range * max(rate / TUNING.lone_rate, 1.0) ** 0.5
     return found
 
 
@@ -263,6 +266,11 @@ def choose_model(whole: RadioDevice, wait: float = 0.0) -> Chosen:
         starts, modes, weights = known, known, weights[:1]
     margin, kept = evidence.margin(device, fit.model), _tempered(device, fit.model) | given
     fitted, score = fit.model, float(device.scores([fit.model], fit.start))
+    if device.has_few_anchors and "odometry_turn" in motion_levels(device, fit.model):
+        # It has taken up the ranges' slow errors, and the widened ranges are too weak to bring it back.
+        fit = replace(
+            fit, model=fit.model.changed({"odometry_turn": min(fit.model.odometry_turn, USUAL.odometry_turn)})
+        )
     fit = fit_model(
         device, fit.model.changed(kept), known or fit.start, None if known else fit, kept, fine=True
     )
