@@ -1,4 +1,4 @@
-"""Every number that ``track``, ``follow`` and ``calibrate`` could be tuned by, except the priors in ``Hyperparameters``.
+"""Every number that ``track``, ``follow`` and ``calibrate`` could be tuned by, except ``Hyperparameters``.
 
 Each comment ends with its source: (prior) what is usual of devices and sites; (data) the public recordings, and
 simulated scenes; (statistics) a quantile or an identity; (cost) time or memory, with little effect on the result.
@@ -241,8 +241,13 @@ class Tuning:
     wider_noise: tuple[float, ...] = (1.0, 3.0, 9.0)  # factors at which a start is screened (cost)
     score_memory: float = 20.0  # s, over which filters are compared (data)
     misfit_memory: tuple[float, int] = (0.5, 20)  # s and links, whichever last longer (data)
-    # share of links beyond one deviation that the noise is widened to, and its pace for each link (data)
-    widening_rule: tuple[float, float] = (0.2, 0.02)
+    # share of links beyond one deviation that the noise is widened to, and its most pace by link and second (data)
+    widening_rule: tuple[float, float, float] = (0.2, 0.02, 0.5)
+    vertical_share: float = 0.3  # of the horizontal acceleration (prior)
+    usual_blockage: tuple[float, float] = (
+        0.4,
+        0.15,
+    )  # share of paths, and their excess ÷ the site's size (prior)
     revision: float = 0.25  # s between the times that the filters go back for late rows (cost)
     jump: float = 2.0  # s ahead, from which a row's time waits for the next row to bear it out (prior)
     longest_pause: float = 60.0  # s ahead, up to which a pause does so too (prior)

@@ -41,7 +41,6 @@ class Epochs:
             if self._ahead:
                 self._settle_jump(row)
             if self._latest is not None and row.time_ns > self._latest + max(self._lag, TUNING.jump * 1e9):
-                self._close()
                 self._ahead = row  # one wrong stamp must not make all that follows late
             else:
                 self._take(row)

@@ -15,6 +15,10 @@ Pose = tuple[int, list[float]]  # a time (ns), and the seven numbers
 _INSTANT_NS = 100_000  # stamps as near as this are of one burst
 
 
+class NoStart(ValueError):
+    """Too little is heard to find one."""
+
+
 @dataclass
 class _Held:
     epoch: Epoch
@@ -60,6 +64,7 @@ class Follower:
         self._bank: Bank | None = None
         self._held: list[_Held] = []
         self._base: tuple[int, Estimate] | None = None  # before the first that is held
+        self.obstacle: NoStart | None = None  # why the last try at a first start failed
         self._stale = 0  # the first whose estimate is yet to be made
         self._is_first, self._is_lost, self._sought_after = True, False, 0
 
@@ -104,7 +109,10 @@ class Follower:
 
     def _tried(self, epochs: Sequence[Epoch]) -> tuple[Bank, list[_Held], Estimate]:
         recording = self._read(epochs)
-        bank = self._start(recording, self._is_first)
+        try:
+            bank = self._start(recording, self._is_first)
+        except ValueError as error:
+            raise NoStart(str(error)) from None
         held = list(map(_Held, epochs, bank.measure(recording)))
         return bank, held, self._run(bank, (epochs[0].time_ns, bank.first), held)
 
@@ -113,7 +121,14 @@ class Follower:
         self._base, self._sought_after = (_time_of(held[0]), bank.first), _time_of(held[-1])
 
     def _begin(self) -> Iterator[Pose]:
-        bank, held, estimate = self._tried([each.epoch for each in self._held])
+        try:
+            bank, held, estimate = self._tried([each.epoch for each in self._held])
+        except NoStart as error:
+            if not self.obstacle:
+                self._say(f"{_at(_time_of(self._held[-1]))} there is no pose yet: {error}.")
+            self._held, self.obstacle = [], error
+            return
+        self.obstacle = None
         self._adopt(bank, held)
         self._say(f"{_at(_time_of(held[0]))} the track starts, with {bank.noise_in_words(estimate)}.")
         yield from ((_time_of(each), each.estimate.pose) for each in held if each.estimate)
@@ -145,14 +160,14 @@ class Follower:
             self._say(
                 f"{_at(now)} the track is lost: {estimate.misfit:.0%} of the measurements contradict it."
             )
-            self._sought_after = max(self._sought_after, now - round(TUNING.misfit_memory[0] * 1e9))
+            self._sought_after = now
         since = self._held[bisect_left(self._held, self._sought_after, key=_time_of) :]
         if (first := _start_among(since)) is None:
             return estimate
         self._sought_after = now
         try:
             bank, held, other = self._tried([each.epoch for each in since[first:]])
-        except ValueError:  # too few anchors are heard for a start
+        except NoStart:
             return estimate
         if other.misfit > estimate.misfit / 2:
             return estimate

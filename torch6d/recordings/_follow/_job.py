@@ -55,6 +55,23 @@ class _Source:
         return Bank(recording, self._settings if is_first else replace(self._settings, initial_pose=None))
 
 
+def _poses(stream: PathStream, epochs: Epochs, follower: Follower) -> Iterator[Pose]:
+    def take_due() -> Iterator[Pose]:
+        due, epochs.due = epochs.due, []
+        for is_set_back, run in groupby(due, lambda epoch: epoch is None):
+            yield from follower.finish() if is_set_back else follower.feed(list(filter(None, run)))
+
+    for rows in stream:
+        if rows is None:
+            epochs.pause()
+        else:
+            epochs.add(rows)
+        yield from take_due()
+    epochs.finish()
+    yield from take_due()
+    yield from follower.finish()
+
+
 def follow(files: Files, settings: Settings, lag: float, say: Callable[[str], None]) -> Iterator[Pose]:
     """Each epoch's pose, as soon as its rows have come. ``say`` takes the notes."""
     lag = check_positive("lag", lag, allow_zero=True)
@@ -68,26 +85,11 @@ def follow(files: Files, settings: Settings, lag: float, say: Callable[[str], No
     stream = PathStream(files.file, anchors, panels, say, **reading)  # type: ignore[arg-type]
     source, epochs = _Source(stream, files, settings, say), Epochs(stream.path, lag, say)
     follower, count = Follower(source.read, source.start, lag, say), 0
-
-    def take_due() -> Iterator[Pose]:
-        nonlocal count
-        due, epochs.due = epochs.due, []
-        for is_set_back, run in groupby(due, lambda epoch: epoch is None):
-            own = [epoch for epoch in run if epoch]
-            count += sum(epoch.is_new for epoch in own)
-            yield from follower.finish() if is_set_back else follower.feed(own)
-
-    for rows in stream:
-        if rows is None:
-            epochs.pause()
-        else:
-            epochs.add(rows)
-        yield from take_due()
-    epochs.finish()
-    yield from take_due()
-    yield from follower.finish()
+    for pose in _poses(stream, epochs, follower):
+        count += 1
+        yield pose
+    if not count and follower.obstacle:
+        raise follower.obstacle
     if not count:
         raise io.FileError(stream.path, f"holds no measured value{f' of {files.tag!r}' if files.tag else ''}")
-    say(
-        f"The input ends after {count:,} epochs. Late rows: {epochs.late:,} used, {epochs.dropped:,} dropped."
-    )
+    say(f"The input ends after {count:,} poses. Late rows: {epochs.late:,} used, {epochs.dropped:,} dropped.")
