@@ -4,7 +4,6 @@ import re
 import sys
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import ExitStack
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -32,9 +31,28 @@ class Row(NamedTuple):
     numbers: list[float]  # anchor, panel, reference and strength; then the six values, and their deviations
 
 
-def _part(table: Table, cells: list[list[str]], rows: Sequence[int]) -> Table:
-    columns = ["\n".join([column[row] for row in rows]) for column in cells]
-    return replace(table, notes=[], header=list(table.header or ()), columns=columns, lines=table.lines[rows])
+class _Part(Table):
+    """Some rows of a table. It keeps the row of an error, since a bag's message may have several."""
+
+    rows: np.ndarray  # in the table
+    failed: int | None = None
+
+    @classmethod
+    def of(cls, table: Table, cells: list[list[str]], rows: range) -> "_Part":
+        part = cls(
+            table.path, [], list(table.header or ()), table.header_line, table.units_line, table.unit_faults
+        )
+        part.columns = ["\n".join(column[rows.start : rows.stop]) for column in cells]
+        part.lines, part.rows = table.lines[rows.start : rows.stop], np.array(rows)
+        return part
+
+    def keep(self, rows: np.ndarray) -> None:
+        super().keep(rows)
+        self.rows = self.rows[rows]
+
+    def error(self, reason: str, row: int | None = None) -> FileError:
+        self.failed = None if row is None else int(self.rows[row])
+        return super().error(reason, row)
 
 
 class PathStream:
@@ -109,7 +127,8 @@ class PathStream:
             for note in whole.notes:
                 self._note(note)
             yield from (
-                _part(whole, cells, range(len(whole))[i : i + _BLOCK]) for i in range(0, len(whole), _BLOCK)
+                _Part.of(whole, cells, range(len(whole))[i : i + _BLOCK])
+                for i in range(0, len(whole), _BLOCK)
             )
             return
         with ExitStack() as stack:
@@ -129,22 +148,21 @@ class PathStream:
         """The rows before a bad one may hold another, since the reader goes by columns."""
         cells, waiting = [table.cells(column) for column in range(table.width)], [range(len(table))]
         while waiting:
-            part = _part(table, cells, rows := waiting.pop())
+            part = _Part.of(table, cells, rows := waiting.pop())
             try:
                 given = self._anchors, self._panels, self._time_unit
                 found = path_rows(part, *given, drop=drop_usual_placeholders)
             except NoValidRow:
                 continue
             except FileError as error:
-                places = [row for row in rows if table.lines[row] == error.line]
-                if not places and not self._has_rows:  # the header is at fault
+                if part.failed is None and not self._has_rows:  # the header is at fault
                     raise
-                if not places and len(rows) > 1:
+                if part.failed is None and len(rows) > 1:
                     waiting += rows[len(rows) // 2 :], rows[: len(rows) // 2]
                     continue
-                bad = places or [rows[0]]
-                self._say(f"{FileError(self.path, error.reason, int(table.lines[bad[0]]))}; it is skipped")
-                waiting += filter(None, (range(bad[-1] + 1, rows.stop), range(rows.start, bad[0])))
+                bad = rows[0] if part.failed is None else part.failed
+                self._say(f"{FileError(self.path, error.reason, int(table.lines[bad]))}; it is skipped")
+                waiting += filter(None, (range(bad + 1, rows.stop), range(rows.start, bad)))
                 continue
             for note in part.notes:
                 self._note(note)
