@@ -4,7 +4,7 @@
 
 Each ``sensor_msgs/Range`` names its anchor in ``header.frame_id``.
 
-It has not run under ROS: its test puts stand-ins in the place of ``rclpy`` and the messages.
+It has run under rclpy 9.1 (Kilted) on simulated ranges, and not on a robot.
 """
 
 from contextlib import suppress

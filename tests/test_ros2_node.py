@@ -1,21 +1,29 @@
-"""The example node, with stand-ins for ROS."""
+"""The example node, with stand-ins for ROS, and under ROS where that is installed."""
 
 import runpy
+import signal
+import subprocess
 import sys
+import time
 from types import SimpleNamespace as Space
 from unittest.mock import Mock
 
 import numpy as np
+import pytest
 
 from tests.support import ROOT
 
 ANCHORS = np.array([[0, 0, 3], [12, 0, 2.5], [12, 9, 3], [0, 9, 0.5]])
 
 
-def test_ranges_in_and_poses_out(tmp_path, monkeypatch):
+@pytest.fixture(autouse=True)
+def beside_anchors(tmp_path, monkeypatch):
     rows = [f"A{k},{x},{y},{z}\n" for k, (x, y, z) in enumerate(ANCHORS)]
     (tmp_path / "anchors.csv").write_text("anchor,x_m,y_m,z_m\n" + "".join(rows))
     monkeypatch.chdir(tmp_path)
+
+
+def test_ranges_in_and_poses_out(monkeypatch):
     published, logger, callbacks = [], Mock(), []
 
     class Node:
@@ -49,9 +57,38 @@ def test_ranges_in_and_poses_out(tmp_path, monkeypatch):
     }
     for name, module in stand_ins.items():
         monkeypatch.setitem(sys.modules, name, module)
-    runpy.run_path(ROOT / "examples/ros2_node.py", run_name="__main__")
+    runpy.run_path(str(ROOT / "examples/ros2_node.py"), run_name="__main__")
 
     assert len(published) == 199 and logger.warning.call_count == 2
     last = published[-1].pose
     np.testing.assert_allclose(list(vars(last.pose.position).values()), [3 + 199 / 40, 4, 1], atol=0.1)
     assert 0.001 < np.reshape(last.covariance, (6, 6))[0, 0] < 0.1
+
+
+def test_under_ros(tmp_path, monkeypatch):
+    monkeypatch.setenv("ROS_AUTOMATIC_DISCOVERY_RANGE", "LOCALHOST")
+    monkeypatch.setenv("ROS_LOG_DIR", str(tmp_path))
+    rclpy = pytest.importorskip("rclpy")
+    from geometry_msgs.msg import PoseWithCovarianceStamped
+    from sensor_msgs.msg import Range
+
+    rclpy.init()
+    node, poses = rclpy.create_node("radio"), []
+    ranges = node.create_publisher(Range, "/uwb/range", 10)
+    node.create_subscription(PoseWithCovarianceStamped, "/pose", poses.append, 10)
+    command = [sys.executable, ROOT / "examples/ros2_node.py", "--ros-args", "-r", "range:=/uwb/range"]
+    with subprocess.Popen(command, stderr=subprocess.PIPE, text=True) as process:
+        deadline, step = time.monotonic() + 120, 0
+        while len(poses) < 100 and time.monotonic() < deadline and process.poll() is None:
+            message = Range(range=float(np.linalg.norm([3, 4, 1] - ANCHORS[step % 4])))
+            message.header.stamp, message.header.frame_id = node.get_clock().now().to_msg(), f"A{step % 4}"
+            ranges.publish(message)
+            rclpy.spin_once(node, timeout_sec=0.02)
+            time.sleep(0.02)
+            step += 1
+        process.send_signal(signal.SIGINT)
+        errors = process.communicate(timeout=60)[1]
+    rclpy.try_shutdown()
+    assert len(poses) == 100 and process.returncode == 0, errors
+    place = poses[-1].pose.pose.position
+    np.testing.assert_allclose([place.x, place.y, place.z], [3, 4, 1], atol=0.1)

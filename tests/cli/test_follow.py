@@ -153,7 +153,7 @@ def test_it_starts_anew_where_the_clock_is_set_back(follow):
     np.testing.assert_allclose(poses[150:], poses[:150], atol=1e-7)
 
 
-def test_other_layouts_give_the_same_track(follow, tmp_path):
+def test_other_layouts_give_the_same_track(follow, anchors, tmp_path):
     times, values = TIMES[:50], ranges(TIMES[:50]).round(4)
     expected = follow([HEADER, *rows(times, values)])[0]
     wide = ["time_ms;A0;A1;A2;A3;A4;A5"] + [
@@ -168,13 +168,17 @@ def test_other_layouts_give_the_same_track(follow, tmp_path):
     )
     np.testing.assert_allclose(poses, expected, atol=1e-7)
     assert "the rows of 'a' are not" in notes
-    frames = [{"links": [{"id": k, "range": value} for k, value in enumerate(own)]} for own in values]
+    # Anchor 6 is unknown, and 7 is not valid.
+    frames = [
+        {"links": [{"id": k, "range": v, "ok": k != 7} for k, v in enumerate([*own, 1, 2])]} for own in values
+    ]
     bag = write_bag(
         tmp_path / "run", "mcap", {"/uwb": stamped("uwb/Links", START + 10**8 * np.arange(50), frames)}
     )
-    poses = follow([], "--column", "anchor=links.id", "--column", "range_m=links.range", file=f"{bag}:/uwb")[
-        0
-    ]
+    (numbered := tmp_path / "numbered.csv").write_text(anchors.read_text().replace("A", ""))
+    columns = [f"--column={pair}" for pair in ("anchor=links.id", "range_m=links.range", "valid=links.ok")]
+    poses, notes = follow([], *columns, file=f"{bag}:/uwb", anchors=numbered)
+    assert "message 50: unknown anchor '6'" in notes
     np.testing.assert_allclose(poses[:, 1:], expected[:, 1:], atol=1e-4)
 
 
