@@ -12,6 +12,7 @@ import numpy as np
 import pytest
 import torch
 from torch import nn
+from torch.utils import _pytree as pytree
 
 import torch6d as t6
 from tests.filters.test_live import ANCHORS, PRIOR, channel, fix, ranges, same_belief
@@ -41,6 +42,7 @@ def agrees(tracker, belief, measured, dt=0.1):
     found, report = tracker.step(belief, measured, dt=dt)
     expected, wanted = t6.Tracker(tracker.predict, tracker.update, "reference").step(belief, measured, dt=dt)
     same_belief(found, expected, 1e-8)
+    assert pytree.tree_structure(found) == pytree.tree_structure(expected)
     close(report.log_likelihood, wanted.log_likelihood, 1e-8)
     return found
 
@@ -222,3 +224,12 @@ def test_copies_and_threads_do_not_share_a_step():
     for other in (copy.copy(tracker), copy.deepcopy(tracker), pickle.loads(pickle.dumps(tracker))):
         other.backend = "fused"
         agrees(other, belief, measured[0])
+
+
+def test_no_built_in_layer_is_an_obstacle():
+    poses = lie.pose_from_euler(ANCHORS)
+    motion = t6.Inertial(), t6.Clock(), t6.GaussMarkov("slow", [1.0], 2.0), t6.DeadReckoning([1.0] * 6)
+    blocked = t6.ChannelUpdate(lie.Poses(poses, learnable=True), loss=t6.Blockage())
+    sensors = t6.Reacquire(blocked, t6.SnapshotEstimator(poses)), t6.RangeRateUpdate(poses), t6.FusionUpdate()
+    guard = Guard(t6.Tracker(t6.PredictionChain(*motion), t6.UpdateChain(*sensors)))
+    assert guard.obstacle is None and guard.holds() and guard.needs_gradients

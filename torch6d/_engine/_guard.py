@@ -29,18 +29,8 @@ from torch import Tensor, nn
 
 # The code of these packages gives the same for the same arguments, or has no part in a result.
 _STEADY = {"torch", "torch6d", "pypose", "numpy", "math", "builtins", "operator", "_operator", "functools"}
-_STEADY |= {
-    "itertools",
-    "typing",
-    "types",
-    "abc",
-    "_abc",
-    "dataclasses",
-    "collections",
-    "_collections",
-    "enum",
-}
-_STEADY |= {"logging", "warnings", "_warnings"}
+_STEADY |= {"itertools", "typing", "types", "abc", "_abc", "dataclasses", "collections", "_collections"}
+_STEADY |= {"enum", "logging", "warnings", "_warnings"}
 _ATOMS = None | int | float | complex | str | bytes | range | slice | np.generic | torch.dtype | torch.device
 # With these, code can reach what it does not name.
 _OPAQUE = frozenset(("eval", "exec", "globals", "open", "input"))
@@ -50,16 +40,8 @@ _OF_MODULES = "_parameters", "_buffers", "_modules", "training", "forward", *_HO
 _UNREAD = frozenset(vars(nn.Module())) - set(_OF_MODULES)
 _CONSTRUCTORS = "__init__", "__new__", "__post_init__"
 # Of an instance's class, what no model calls.
-_NOT_RUN = {
-    *_CONSTRUCTORS,
-    "__dict__",
-    "__weakref__",
-    "__annotations__",
-    "__slotnames__",
-    "__repr__",
-    "__eq__",
-    "__hash__",
-}
+_NOT_RUN = {"__dict__", "__weakref__", "__annotations__", "__slotnames__", "__repr__", "__eq__", "__hash__"}
+_NOT_RUN |= set(_CONSTRUCTORS)
 _MOST_OBJECTS = 20_000
 _MOST_COMPARED_BYTES = 2**16  # a larger tensor is known by its count of writes
 _needs_gradient, _version = attrgetter("requires_grad"), attrgetter("_version")
@@ -193,6 +175,8 @@ class Guard:
                 self.obstacle = "a large NumPy array"
         elif value.layout != torch.strided or nn.parameter.is_lazy(value):
             self.obstacle = "a sparse or uninitialised tensor"
+        elif type(value).__torch_dispatch__ is not Tensor.__torch_dispatch__:
+            self.obstacle = f"a {type(value).__name__}"
         else:
             self._tensors.append(value)
             if value.is_cpu and (storage := value.untyped_storage()).nbytes() <= _MOST_COMPARED_BYTES:
@@ -201,7 +185,9 @@ class Guard:
                     memory := (ctypes.c_char * storage.nbytes()).from_address(storage.data_ptr())
                 )
                 memory.owner = storage  # type: ignore[attr-defined]
-            elif not value.is_inference():
+            elif value.is_inference():
+                self.obstacle = "a large tensor from inference mode"
+            else:
                 self._large.append(value)
         return ()
 

@@ -9,9 +9,9 @@ from typing import Any, NamedTuple, SupportsFloat
 import torch
 
 from torch6d._checks import broadcast_batches, callers_level, check_positive, checking_values
-from torch6d.filters._backends._online import NO_PREDICTION, Plans, may_plan, pack_interval
+from torch6d.filters._backends._online import NO_PREDICTION, Plans, pack_interval
 from torch6d.filters._backends._packing import NOTHING, Packed, pack
-from torch6d.filters._backends._planned_step import State, split_belief
+from torch6d.filters._backends._planned_step import Kept, State, split_belief
 from torch6d.filters._belief import Belief, Diagnostics, check_belief
 from torch6d.filters._chains import flatten_layers, sensors_with
 from torch6d.filters._increment import Increment, Increments, as_given, read_control
@@ -61,13 +61,17 @@ def _as_time(time: Any) -> float:
     return time
 
 
+def _copied(kept: Kept) -> Kept:
+    return {name: None if value is None else value.detach().clone() for name, value in kept.items()}
+
+
 def _as_state(belief: Belief) -> State:
     changed, kept = split_belief(belief)
-    return State(pack(changed), {name: value.detach().clone() for name, value in kept.items()})
+    return State(pack(changed), _copied(kept))
 
 
 def _is_increment(control: Packed) -> bool:
-    return control.form is not None and control.form[0] is Increment
+    return control is not NOTHING and control.form.outline[0] is Increment
 
 
 def _continued(last: Packed, share: float, then: Packed = NOTHING) -> Packed:
@@ -134,7 +138,7 @@ class LiveTracker:
     def diagnostics(self) -> Diagnostics | None:
         """Of the latest measurement within the lag, if there is one."""
         for _, event, state, _, report in reversed(self._entries):
-            if event.measurement.form is not None:
+            if event.measurement is not NOTHING:
                 return state.made_by.diagnostics(state.packed.memory.copy()) if state.made_by else report
         return None
 
@@ -233,7 +237,7 @@ class LiveTracker:
                 "increment", increment, torch.empty(0, dtype=self._dtype, device=self._device)
             )
         try:
-            measured, control = pack(measurement), NOTHING if increment is None else pack(increment)
+            measured, control = pack(measurement), pack(increment)
         except TypeError:
             named_parts("measurement", measurement)
             raise
@@ -279,37 +283,34 @@ class LiveTracker:
         horizon = latest - self._lag - _ROUNDING * (abs(latest) + self._lag)
         if len(entries) > _MOST_HELD:
             horizon = max(horizon, math.nextafter(entries[1].time, math.inf))
-        self._horizon = max(horizon, self._horizon)
+        if horizon > self._horizon:
+            self._horizon = horizon
         while len(entries) > 1 and entries[1].time < horizon:
             del entries[0]
 
     def _drive(self, before: _Entry, time: float, own: Packed) -> tuple[Packed, _Motion]:
         """The control of the step to this time, and the last motion input after it."""
         last = before.motion
-        if own.form is None:
-            goes_on = _is_increment(last.control)
-            return _continued(
-                last.control, (time - before.time) / last.span
-            ) if goes_on else last.control, last
+        if own is NOTHING:
+            if _is_increment(last.control):
+                return _continued(last.control, (time - before.time) / last.span), last
+            return last.control, last
         # Stamps may come in bursts, so that a span can only halve from one increment to the next.
         span = max(time - last.time, last.span / 2 if last.span < math.inf else 0) or math.inf
+        motion = _Motion(own, time, span)
         if _is_increment(own) and _is_increment(last.control) and before.time > last.time:
-            return _continued(last.control, (last.time - before.time) / last.span, own), _Motion(
-                own, time, span
-            )
+            return _continued(last.control, (last.time - before.time) / last.span, own), motion
         if time == before.time and checking_values():  # no step of any length would read it yet
             for layer in self._predictions():
                 layer._check_control(own.unpack(), "increment")
-        return own, _Motion(own, time, span)
+        return own, motion
 
     def _after(self, before: _Entry, event: _Event, plans: Plans) -> _Entry:
         time = event.order[0]
-        predicts = (
-            time > before.time or event.control.form is not None or has_reflections(self.tracker.update)
-        )
+        predicts = time > before.time or event.control is not NOTHING or has_reflections(self.tracker.update)
         control, motion = self._drive(before, time, event.control) if predicts else (NOTHING, before.motion)
         inputs = before.state, event.measurement, control, pack_interval(time - before.time, self._dtype)
-        step = self._is_cpu and may_plan() and plans.step_for(*inputs, predicts)
+        step = self._is_cpu and plans.step_for(*inputs, predicts)
         if step and (state := step(*inputs)):
             return _Entry(time, event, state, motion)
         tracker = (
@@ -345,7 +346,8 @@ class LiveTracker:
         return records if self._is_cpu else map_parts(lambda each: each.to(self._device), records)
 
     def _belief_in(self, state: State) -> Belief:
-        kept = {name: value.clone() for name, value in state.kept.items()}
+        kept = _copied(state.kept)
         if state.made_by:
             return state.made_by.belief(state.packed.memory.copy(), kept)
-        return self._on_device(state.packed.unpack())._replace(**kept)
+        changed = self._on_device(state.packed.unpack())
+        return Belief._build(kept | changed._fields, changed._static)

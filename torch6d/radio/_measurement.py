@@ -1,5 +1,6 @@
 """Measured channel parameters."""
 
+from collections.abc import Mapping, Sequence
 from functools import reduce
 from typing import ClassVar, Self
 
@@ -13,6 +14,7 @@ from torch6d._checks import (
     check_mask,
     check_real,
     check_shape,
+    holds_anywhere,
     is_finite,
     is_positive,
     is_unit,
@@ -39,10 +41,11 @@ def _indices(anchor: Tensor | None, panel: Tensor | None, valid: Tensor) -> dict
     found = {}
     for name, index, default in (("anchor", anchor, torch.arange), ("panel", panel, torch.zeros)):
         if index is None:
-            index = default(links, dtype=torch.int64, device=valid.device)
-        elif check_shape(name, index, (links,)).dtype not in (torch.int32, torch.int64):
+            found[name] = default(links, dtype=torch.int64, device=valid.device)
+        elif check_shape(name, index, (links,)).dtype in (torch.int32, torch.int64):
+            found[name] = index.long()
+        else:
             raise TypeError(f"{name} must hold integer indices, got dtype {index.dtype}")
-        found[name] = index.long()
     return found
 
 
@@ -63,7 +66,8 @@ def _weighted(
         require(std_name, spread > 0, "must be positive")
         weight = known / spread.square()
     value = torch.where(known, value, 0.0)
-    require(name, value.abs() < torch.inf, "is infinite")
+    if not torch.compiler.is_compiling() and holds_anywhere(value.isinf()):
+        require(name, value.isfinite(), "is infinite")
     return value, weight, known
 
 
@@ -193,28 +197,13 @@ class ChannelMeasurement(Record):
             raise ValueError(
                 f"with candidates, the values must have shape [..., link, candidate], got {list(shape)}"
             )
-        zero = like.new_zeros(shape)
-        seen = reduce(torch.logical_or, [parts[2] for parts in read.values()])
-        distance, weight, *_ = read.get("range_m", (zero, zero))
-        if read.keys() == {"range_m"}:  # both directions are then +x, with no information
-            one = torch.ones_like(zero)
-            parameters = torch.stack([distance, one, zero, zero, one, zero, zero], -1)
-            information = nn.functional.pad(weight.reshape(*shape, 1, 1), (0, 6, 0, 6))
-            kind = zero.new_full((*shape, 2), SPHERE, dtype=torch.int64)
+        paths = shape if candidates else (*shape, 1)
+        if read.keys() == {"range_m"}:
+            fields = _bare_ranges(*read["range_m"], paths)
         else:
-            absent = zero, zero, torch.zeros_like(seen)
-            angles = [[read.get(f"{end}_{axis}", absent) for end in ("aod", "aoa")] for axis in ("az", "el")]
-            ends = [
-                torch.stack([a.expand(shape), b.expand(shape)], -1)
-                for pair in angles
-                for a, b in zip(*pair, strict=True)
-            ]
-            vectors, blocks, kind = _direction(*ends)
-            parameters = torch.cat([distance.expand(shape)[..., None], vectors.flatten(-2)], -1)
-            information = block_diagonal([pad_right(weight, 2), *blocks.unbind(-3)])
-        fields = {"parameters": parameters, "information": information, "valid": seen, "kind": kind}
-        if not candidates:
-            fields = {name: value.unsqueeze(len(shape)) for name, value in fields.items()}
+            fields = _with_directions(
+                {name: [part.expand(shape).reshape(paths) for part in parts] for name, parts in read.items()}
+            )
         made = cls._build(fields | _indices(anchor, panel, fields["valid"]))
         if anchor is not None or panel is not None:
             _ = made.batch_shape
@@ -287,6 +276,31 @@ def is_sound_path(parameters: Tensor, information: Tensor, valid: Tensor) -> Ten
         is_finite(parameters) & is_positive(information, True) & _has_unit_directions(parameters, information)
     )
     return sound | ~valid
+
+
+def _bare_ranges(distance: Tensor, weight: Tensor, seen: Tensor, paths: Sequence[int]) -> dict[str, Tensor]:
+    """What ``_with_directions`` would give, in a tenth of the operators: both are +x, with no information."""
+    parameters = nn.functional.pad(distance.reshape(*paths, 1), (0, 6))
+    parameters[..., 1::3] = 1
+    information = nn.functional.pad(weight.reshape(*paths, 1, 1), (0, 6, 0, 6))
+    kind = torch.full((*paths, 2), SPHERE, device=seen.device)
+    return {"parameters": parameters, "information": information, "valid": seen.reshape(paths), "kind": kind}
+
+
+def _with_directions(read: Mapping[str, Sequence[Tensor]]) -> dict[str, Tensor]:
+    """A measurement's fields, from what ``_weighted`` gives for each of its values, all in one shape."""
+    absent = [torch.zeros_like(part) for part in next(iter(read.values()))]
+    pairs = [[read.get(f"{end}_{axis}", absent) for end in ("aod", "aoa")] for axis in ("az", "el")]
+    vectors, blocks, kind = _direction(
+        *[torch.stack(ends, -1) for pair in pairs for ends in zip(*pair, strict=True)]
+    )
+    distance, weight, _ = read.get("range_m", absent)
+    return {
+        "parameters": torch.cat([distance[..., None], vectors.flatten(-2)], -1),
+        "information": block_diagonal([pad_right(weight, 2), *blocks.unbind(-3)]),
+        "valid": reduce(torch.logical_or, [parts[2] for parts in read.values()]),
+        "kind": kind,
+    }
 
 
 def _direction(

@@ -46,12 +46,14 @@ class Derived:
         self._update, self._place, self._belief = update, place, belief
         self._names, self._batch = list(examples), batch
         self._seen: dict[tuple[bytes, ...], Arrays] = {}
-        self._spans: list[tuple[int, int]] = []
+        self._spans: list[tuple[int, Any]] = []
         _, sensor, part = self._sensor(measurement)
         if (lookup := sensor._lookup(part)) and examples.keys() <= lookup.tables.keys():
             flatten(measurement, tensors := list[Tensor]())
             places = list(map(id, tensors))
-            self._spans = [(places.index(id(index)), index.nbytes) for index in lookup.indices]
+            self._spans = [
+                (places.index(id(k)), (ctypes.c_char * k.nbytes).from_address) for k in lookup.indices
+            ]
             self._index_shapes = [index.shape for index in lookup.indices]
             self._tables = [lookup.tables[name].numpy(force=True) for name in examples]
             self._shapes = [
@@ -66,7 +68,7 @@ class Derived:
     def __call__(self, measurement: Packed) -> Arrays:
         if not self._spans:
             return self._by_layer(measurement)
-        key = tuple([ctypes.string_at(measurement.addresses[i], size) for i, size in self._spans])
+        key = tuple([view(measurement.addresses[i]).raw for i, view in self._spans])
         return self._seen.get(key) or self._from_tables(key) or self._by_layer(measurement)
 
     def _from_tables(self, key: tuple[bytes, ...]) -> Arrays | None:

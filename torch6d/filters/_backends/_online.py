@@ -16,7 +16,7 @@ from torch6d._engine import Guard, Guarded, is_by_thread
 from torch6d._linalg import full_precision
 from torch6d.filters._backends._execute import is_intercepted, wants_plain_torch
 from torch6d.filters._backends._fused import Unfused
-from torch6d.filters._backends._packing import NOTHING, Packed, in_place
+from torch6d.filters._backends._packing import NOTHING, Form, Packed, in_place
 from torch6d.filters._backends._planned_step import PlannedStep, State, split_belief
 from torch6d.filters._belief import Belief, Diagnostics
 from torch6d.filters._chains import PredictionChain
@@ -25,15 +25,16 @@ from torch6d.filters._layers import Prediction, Update, has_hooks
 from torch6d.filters._measurement import Measurement
 from torch6d.lie._boundary import is_pose
 
-_CPU, _SCALAR = torch.device("cpu"), torch.Size()
+_CPU = torch.device("cpu")
 _TYPE_CODES = {torch.float64: "d", torch.float32: "f"}
+_SCALARS = {dtype: Form((torch.Size(), dtype)) for dtype in _TYPE_CODES}
 NO_PREDICTION, _NO_UPDATE = PredictionChain(), Update()
 _MOST_FORMS = 64
 
 
 def pack_interval(dt: float, dtype: torch.dtype) -> Packed:
     memory = array(_TYPE_CODES[dtype], (dt,))
-    return Packed((_SCALAR, dtype), [memory.buffer_info()[0]], memory)
+    return Packed(_SCALARS[dtype], [memory.buffer_info()[0]], memory)
 
 
 class Plans(Guarded):
@@ -47,7 +48,7 @@ class Plans(Guarded):
     def __init__(self, owner: nn.Module) -> None:
         self.owner, self.changes = owner, 0
         vars(owner)["_plans"] = self
-        self.last_belief: list[bytes] = []
+        self.last_belief = bytearray()
         self._renew()
 
     @classmethod
@@ -93,7 +94,7 @@ class Plans(Guarded):
         try:
             return steps[key]
         except KeyError:
-            if self.guard.obstacle:
+            if self.guard.obstacle or not _may_plan():
                 return None
         try:
             step = self._plan((state.packed, measurement, control, dt), predicts)
@@ -105,7 +106,7 @@ class Plans(Guarded):
         return step
 
 
-def may_plan() -> bool:
+def _may_plan() -> bool:
     """Whether nothing follows the operators, or asks for another back end."""
     is_followed = is_intercepted() or is_transformed() or torch.jit.is_tracing()
     return not (is_followed or wants_plain_torch() or is_by_thread(_CPU))
@@ -144,7 +145,7 @@ def _interval(dt: Any, dtype: torch.dtype) -> Packed | None:
 def quick_step(
     owner: nn.Module, belief: Any, measurement: Any, increment: Any, dt: Any
 ) -> tuple[Belief, Diagnostics] | None:
-    if not (isinstance(belief, Belief) and may_plan() and belief.joint_covariance.dtype in _TYPE_CODES):
+    if not (isinstance(belief, Belief) and _may_plan() and belief.joint_covariance.dtype in _TYPE_CODES):
         return None
     if is_pose(increment):
         increment = Increment._build({"pose": increment})

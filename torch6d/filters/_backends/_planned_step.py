@@ -11,7 +11,7 @@ from torch import Tensor, nn
 
 from torch6d.filters._backends._derived import Derived, with_time
 from torch6d.filters._backends._fused import Call, Unfused, diagnostics_of, plan_filter
-from torch6d.filters._backends._packing import Packed, flatten
+from torch6d.filters._backends._packing import Packed, flatten, form_of
 from torch6d.filters._backends._plan import Plan
 from torch6d.filters._backends._programs import kernel_for
 from torch6d.filters._belief import Belief, Diagnostics
@@ -24,21 +24,23 @@ from torch6d.filters._reflections._problem import has_reflections
 _KEPT, _DROPPED = ("first_variance",), ("diagnostics", "had_increments", "had_process_std")
 # The threads of a whole call win beyond so many tracks, by whether the belief is of the pose alone.
 _MOST_TRACKS = {True: 100_000, False: 256}
+# All of a belief's fields in their order, with None for those that a step changes.
+Kept = dict[str, Tensor | None]
 
 
 class State(NamedTuple):
     """A belief as a planned step takes and gives it."""
 
     packed: Packed  # what a step changes
-    kept: dict[str, Tensor]
+    kept: Kept
     made_by: "PlannedStep | None" = None  # whose outputs are the block ``packed.memory``
 
 
-def split_belief(belief: Belief) -> tuple[Belief, dict[str, Tensor]]:
-    """What a step changes, in one order whatever made the belief; and the fields that it keeps."""
-    fields = belief._fields
-    changed = {name: fields[name] for name in sorted(fields) if name not in _KEPT and name not in _DROPPED}
-    return Belief._build(changed, belief._static), {name: fields[name] for name in _KEPT if name in fields}
+def split_belief(belief: Belief) -> tuple[Belief, Kept]:
+    """What a step changes, and what it keeps."""
+    fields = {name: value for name, value in belief._fields.items() if name not in _DROPPED}
+    kept = {name: fields.pop(name) if name in _KEPT else None for name in list(fields)}
+    return Belief._build(fields, belief._static), kept
 
 
 def _step_of(name: str) -> int:
@@ -90,7 +92,7 @@ class PlannedStep:
             {**plan.tensors, **derived}, plan.settings, self._batch, varying=[*aliases, *derived]
         )
         self._offsets = [launch.offsets[name] for name in self._belief._fields]
-        self._form = flatten(self.belief(launch.new_block(), {}), [])
+        self._form = form_of(flatten(self.belief(launch.new_block(), {}), []))
         sizes, dtype = launch.kinds["fault"]
         self._no_fault = bytes(math.prod(sizes) * dtype.itemsize)
         self._fault = slice(launch.offsets["fault"], launch.offsets["fault"] + len(self._no_fault))
@@ -135,10 +137,10 @@ class PlannedStep:
             Packed(self._form, [start + offset for offset in self._offsets], block), state.kept, self
         )
 
-    def belief(self, block: np.ndarray, kept: dict[str, Tensor]) -> Belief:
+    def belief(self, block: np.ndarray, kept: Kept) -> Belief:
         """Its tensors lie in the block, as those of ``diagnostics`` do."""
         fields = {name: torch.from_numpy(self._launch.output(block, name)) for name in self._belief._fields}
-        return Belief._build(fields | kept, self._belief._static)
+        return Belief._build(kept | fields, self._belief._static)
 
     def diagnostics(self, block: np.ndarray) -> Diagnostics:
         outputs = {
