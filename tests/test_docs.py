@@ -2,6 +2,7 @@ import doctest
 import re
 import shlex
 
+import numpy as np
 import pytest
 from click.testing import CliRunner
 
@@ -44,8 +45,23 @@ def test_links_lead_somewhere(page):
     assert not [target for target in targets if not (page.parent / target).exists()]
 
 
-@pytest.mark.parametrize("layer", [t6.ICRB, t6.Tracker])
+@pytest.mark.parametrize("layer", [t6.ICRB, t6.Tracker, t6.LiveTracker])
 def test_docstring_examples(layer):
     example = doctest.DocTestParser().get_doctest(layer.__doc__, {}, layer.__name__, None, 0)
     result = doctest.DocTestRunner().run(example)
     assert result.attempted and not result.failed
+
+
+def test_the_readmes_five_lines_give_its_output(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    given, shown = re.findall(r"(?m)^```\n((?:time_s|Verdict).*?)```", PAGES[0].read_text(), re.S)
+    for name, lines in zip(
+        ("paths", "anchors"), zip(*map(str.split, given.splitlines()), strict=True), strict=True
+    ):
+        (tmp_path / f"{name}.csv").write_text("\n".join([*lines, ""]))
+    result = CliRunner().invoke(
+        main, ["track", "paths.csv", "--anchors", "anchors.csv"], catch_exceptions=False
+    )
+    verdict, pose = shown.split("\n\n")
+    assert verdict in result.output
+    assert np.loadtxt("results/track/track.tum") == pytest.approx(np.loadtxt(pose.splitlines()), abs=0.01)

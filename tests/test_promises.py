@@ -225,6 +225,15 @@ def test_pickled_track_version_1():
     assert track.state("twist").shape == (1, 6) and track.nis.item() == pytest.approx(7)
 
 
+def test_live_state_version_1():
+    saved = torch.load(STORED / "live-1.pt", weights_only=True)
+    tracker = t6.Tracker(t6.DeadReckoning([0.1] * 6), t6.ErrorStateUpdate())
+    live = t6.LiveTracker(tracker, t6.Belief(t6.lie.pose_from_euler([0, 0, 0]), torch.eye(6).double()))
+    live.load_state_dict(saved["state"])
+    assert (live.time, live.lag, live.dropped) == (3.0, 1.0, 1)
+    close(live.belief(3.5).position, saved["position at 3.5 s"], 1e-8)
+
+
 def test_pickled_layers_of_release_0_1():
     saved = torch.load(STORED / "layers-1.pt", weights_only=False)
     assert saved["trackers"][0].update[0].update.narrowest_gate == pytest.approx(0.9)

@@ -83,6 +83,6 @@ checkpoint_option = click.option(
     "--checkpoint",
     type=FILE,
     metavar="FILE",
-    help="Use what torch6d train learned; for track, also what torch6d calibrate did.",
+    help="Use what torch6d train learned; for track and follow, also what torch6d calibrate did.",
 )
 device_option = click.option("--device", default="cpu", help="A PyTorch device, such as cuda.")

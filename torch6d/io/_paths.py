@@ -165,7 +165,7 @@ def read_paths(
 ) -> Recording:
     """Read a table with a row for each detected path, or a column for each anchor. See docs/formats.md.
 
-    ``FILE:TOPIC`` names a topic of a ROS bag, as for every reader of tables. See docs/bags.md.
+    ``FILE:TOPIC`` names a topic of a ROS bag, as for every reader of tables. See docs/live.md.
 
     Args:
         columns: the file's own names of columns by ours, as in ``{"range_m": "ranges.range"}``.

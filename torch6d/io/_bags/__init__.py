@@ -1,1 +1,1 @@
-"""Topics of ROS bags as tables. See docs/bags.md."""
+"""Topics of ROS bags as tables. See docs/live.md."""

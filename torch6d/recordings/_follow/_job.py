@@ -92,4 +92,6 @@ def follow(files: Files, settings: Settings, lag: float, say: Callable[[str], No
         raise follower.obstacle
     if not count:
         raise io.FileError(stream.path, f"holds no measured value{f' of {files.tag!r}' if files.tag else ''}")
-    say(f"The input ends after {count:,} poses. Late rows: {epochs.late:,} used, {epochs.dropped:,} dropped.")
+    say(
+        f"The input has ended. Poses: {count:,}. Late rows: {epochs.late:,} used, {epochs.dropped:,} dropped."
+    )
