@@ -27,7 +27,9 @@ def covered(time_ns: Tensor, streams: Streams, notes: list[str]) -> Tensor:
         if len(stamps) < 2:
             raise FileError(source, "needs at least two rows")
         slack = max(2 * int(usual_step(stamps.diff(), 1e9)), int(TUNING.stream_slack * 1e9))
-        kept = kept[(times >= stamps[0] - slack) & (times <= stamps[-1] + slack)]
+        # A file that begins earlier is cut where the stream begins, so that the first pose has a time that users know.
+        first = stamps[0] - slack if times[0] >= stamps[0] - slack or times[-1] < stamps[0] else stamps[0]
+        kept = kept[(times >= first) & (times <= stamps[-1] + slack)]
         own, theirs = (" to ".join(format_seconds(int(t)) for t in each[[0, -1]]) for each in (stamps, times))
         if len(kept) == 0:
             line = None if stream.lines is None else int(stream.lines[0 if stamps[0] > times[0] else -1])
