@@ -313,3 +313,12 @@ def test_a_model_that_cannot_be_watched_warns_and_stays_right():
         live = fed(tracker, events)
     with warnings.catch_warnings(action="error"):
         same_belief(live.belief(), fed(TRACKERS["velocity"], [(t, [None, m]) for t, m in events]).belief())
+
+
+def test_a_whole_call_takes_single_imu_samples_too(backend):
+    samples, dt = t6.Measurement.stack([imu(0) for _ in range(4)]), tensor([0.1, 0.0, 0.3, 0.2])
+    blocks = t6.Measurement([4], gyro=samples.gyro[:, None], accel=samples.accel[:, None], dt=dt[:, None])
+    tracker = t6.Tracker(t6.Inertial(), channel(), backend)
+    same_belief(tracker.forecast(PRIOR, samples, dt=dt), tracker.forecast(PRIOR, blocks))
+    with pytest.raises(ValueError, match="must each be one sample"):
+        tracker.forecast(PRIOR, t6.Measurement([4], gyro=blocks.gyro, accel=blocks.accel), dt=dt)
