@@ -147,6 +147,12 @@ def test_it_waits_until_enough_anchors_are_heard(follow):
     assert poses[0, 0] <= 4.6 and errors(poses)[20:].max() < 0.3
 
 
+def test_a_first_row_from_before_the_clock_was_set(follow):
+    lines = rows(1.8e9 + TIMES[:50], ranges(TIMES[:50]))
+    poses = follow([HEADER, rows(TIMES[:1])[0], *lines])[0]
+    assert len(poses) == 51 and errors(poses[1:], route(TIMES[:50])).max() < 0.3
+
+
 def test_it_starts_anew_where_the_clock_is_set_back(follow):
     poses, notes = follow([HEADER, *rows(TIMES), *rows(TIMES)])
     assert "line 902: time has gone back" in notes

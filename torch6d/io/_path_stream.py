@@ -100,14 +100,17 @@ class PathStream:
         is_referred = (reference[:-1] >= 0) & ~np.isnan(paths.values[:-1, RANGE])
         assert self._panels is not None
         found = PathRows(
-            *(paths, np.zeros(0), ~np.isnan(paths.values).all(-1), panel, np.zeros(0), table[:, 3]),
-            *(
-                reference if is_referred.any() else None,
-                self._panels,
-                ("",),
-                self._has_differences,
-                self._has_rates,
-            ),
+            paths=paths,
+            stamps=np.zeros(0),
+            measured=~np.isnan(paths.values).all(-1),
+            panel=panel,
+            device=np.zeros(0),
+            strength=table[:, 3],
+            reference=reference if is_referred.any() else None,
+            panels=self._panels,
+            devices=("",),
+            has_differences=self._has_differences,
+            has_rates=self._has_rates,
         )
         lines = Table(self.path, [], lines=np.array([*[row.line for row in rows], 0]))
         time_ns = np.array([*[time for time, _ in epochs], 0], np.int64)
@@ -176,7 +179,7 @@ class PathStream:
             return []
         self._has_differences |= found.has_differences
         self._has_rates |= found.has_rates
-        if others := [name for name in found.devices if name not in ("", self._tag)]:
+        if others := [name for name in found.devices if name != self._tag and found.measured.any()]:
             self._note(
                 f"Device {self._tag!r} is followed, and the rows of {others[0]!r} are not; --tag picks another."
             )
@@ -184,20 +187,9 @@ class PathStream:
         is_own |= found.devices == ("",) and not found.measured.any()
         paths, source = found.paths, found.paths.source
         reference = np.full(len(table), -1) if found.reference is None else found.reference
-        columns = (
-            paths.anchor,
-            found.panel[source],
-            reference[source],
-            found.strength[source],
-            paths.values,
-            paths.stds,
+        ends = paths.anchor, found.panel[source], reference[source], found.strength[source]
+        numbers, kept = (
+            np.column_stack([*ends, paths.values, paths.stds])[is_own[source]],
+            source[is_own[source]],
         )
-        kept = source[own := is_own[source]]
-        return list(
-            map(
-                Row,
-                found.stamps[kept].tolist(),
-                table.lines[kept].tolist(),
-                np.column_stack(columns)[own].tolist(),
-            )
-        )
+        return list(map(Row, found.stamps[kept].tolist(), table.lines[kept].tolist(), numbers.tolist()))

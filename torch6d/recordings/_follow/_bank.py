@@ -63,6 +63,9 @@ class Bank:
             raise ValueError("a track needs ranges or angles; range rates alone do not give a position")
         settings = replace(settings, clock_bias=True) if recording.has_differences else settings
         settings = with_assumed_height(recording, settings, False)
+        self.longest_step = max(TUNING.gap[0], TUNING.gap[1] * usual_step(recording.dt[1:]))
+        steps = (1e9 * recording.dt.clamp(max=self.longest_step)).round().long()
+        recording = replace(recording, time_ns=steps.cumsum(0))
         self._device = device = RadioDevice(recording, {}, settings, summarise(recording))
         filters, widening = choose_filters(device)
         models = [each.model for each in filters]
@@ -78,7 +81,6 @@ class Bank:
         prior = concatenated([each.start.priors(each.model, settings) for each in filters], 0)
         prior = self._levelled(expanded(augmented(self._tracker.predict, prior), [len(filters)]))
         self.first = Estimate(prior, np.zeros((3, len(filters))), np.zeros((2, len(filters))), widening)
-        self.longest_step = max(TUNING.gap[0], TUNING.gap[1] * usual_step(recording.dt[1:]))
         self._widening_limits = widening_limits(device, self._model)
         self._link_dof = int(device.dof[device.dof > 0].median())
         self._rejected_nis = chi_square_limits(settings.gate)[self._link_dof]

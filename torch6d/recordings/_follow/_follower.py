@@ -13,6 +13,7 @@ from torch6d.recordings._tuning import TUNING
 
 Pose = tuple[int, list[float]]  # a time (ns), and the seven numbers
 _INSTANT_NS = 100_000  # stamps as near as this are of one burst
+_FEWEST_EPOCHS = 4  # of a start, so that one gap among them does not pass for the usual step
 
 
 class NoStart(ValueError):
@@ -40,7 +41,7 @@ def _start_among(held: Sequence[_Held]) -> int | None:
     rows = 0
     for place in reversed(range(len(held))):
         rows, span = rows + len(held[place].epoch.rows), (_time_of(held[-1]) - _time_of(held[place])) / 1e9
-        if span >= seconds and (rows >= least or span >= longest):
+        if span >= seconds and (rows >= least or span >= longest) and len(held) - place >= _FEWEST_EPOCHS:
             return place
     return None
 
@@ -93,8 +94,6 @@ class Follower:
         is_there = place < len(self._held) and _time_of(self._held[place]) == _time_of(new)
         if self._bank and self._base and _time_of(new) < self._base[0]:  # from before a new start
             return
-        if is_there:
-            new.epoch = new.epoch._replace(is_new=self._held[place].epoch.is_new)
         self._held[place : place + is_there] = [new]
         self._stale = min(self._stale, place)
 
