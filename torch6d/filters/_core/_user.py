@@ -158,7 +158,7 @@ class UserFunction:
     def traced(self, pose: Tensor, fields: Mapping[str, Field]) -> tuple[Self, list[float]]:
         """With a tape and the tensors that it captures; and the Python numbers that it takes.
 
-        It is traced at every call, since nothing else can tell whether an attribute or a closure has changed.
+        A whole call traces it each time, since an attribute or a closure may have changed. Online, a ``Guard`` tells.
         """
 
         def linearized(*arguments: Any) -> tuple[Tensor, ...]:
