@@ -8,7 +8,7 @@ from torch import Tensor
 _BURST_S, _BURST_SHARE = 2e-3, 0.1
 # Of all steps, at least this share lead to a new round. Fewer long ones are gaps in a fast log.
 _FEWEST_ROUNDS = 0.01
-_INSTANT_NS = 100_000  # in which no device moves to speak of
+INSTANT_NS = 100_000  # in which no device moves to speak of
 
 
 def usual_step(steps: np.ndarray | Tensor, per_second: float = 1.0) -> float:
@@ -23,5 +23,5 @@ def usual_step(steps: np.ndarray | Tensor, per_second: float = 1.0) -> float:
 def round_numbers(time_ns: Tensor) -> Tensor:
     """``[T]``, from 0, and alike for stamps that are as good as one."""
     steps = time_ns.diff()
-    is_new = steps > min(_INSTANT_NS, usual_step(steps, 1e9) / 100)
+    is_new = steps > min(INSTANT_NS, usual_step(steps, 1e9) / 100)
     return torch.cat([time_ns.new_zeros(1), is_new.cumsum(0)])[: len(time_ns)]

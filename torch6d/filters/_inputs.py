@@ -35,6 +35,11 @@ def map_parts(function: Callable[[Any], Any], measurement: Any) -> Any:
     return [map_parts(function, part) for part in measurement]
 
 
+def with_time(value: Any) -> Any:
+    """A record, a list of them or None, with a time dimension of one step."""
+    return map_parts(lambda part: part[..., None], value)
+
+
 @dataclass
 class Inputs:
     prior: Belief

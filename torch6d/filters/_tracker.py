@@ -41,7 +41,7 @@ from torch6d.filters._breakdown import blame, is_broken
 from torch6d.filters._chains import flatten_layers
 from torch6d.filters._core._kernel import BROKEN
 from torch6d.filters._increment import Increments, read_control
-from torch6d.filters._inputs import Inputs, map_parts
+from torch6d.filters._inputs import Inputs, with_time
 from torch6d.filters._layers import Prediction, augmented, check_values, is_absent
 from torch6d.filters._measurement import named_parts
 from torch6d.filters._process_std import ProcessStd, read_process_std
@@ -148,7 +148,7 @@ class Tracker(Configurable):
         named_parts("measurement", measurement)
         motion = read_control("increment", increment, belief.joint_covariance)
         interval = dt[..., None] if isinstance(dt, Tensor) else dt
-        given = map_parts(lambda part: part[..., None], measurement), motion and motion[..., None]
+        given = with_time(measurement), with_time(motion)
         if is_search:
             interval = belief.joint_covariance.new_full([1], float(dt or 0)) if is_timeless else interval
             track, hypotheses = self._search(self._read(belief, *given, interval, None, stds))

@@ -136,6 +136,11 @@ def format_seconds(nanoseconds: int) -> str:
     return f"{'-' * (nanoseconds < 0)}{whole}.{fraction:09d}"
 
 
+def format_span(time_ns: Tensor) -> str:
+    """From the first to the last, in seconds."""
+    return " to ".join(format_seconds(int(stamp)) for stamp in time_ns[[0, -1]])
+
+
 def intervals(time_ns: Tensor) -> Tensor:
     """The time into each epoch (s), zero for the first."""
     return time_ns.diff(prepend=time_ns[:1]).double() / 1e9

@@ -279,7 +279,7 @@ def is_sound_path(parameters: Tensor, information: Tensor, valid: Tensor) -> Ten
 
 
 def _bare_ranges(distance: Tensor, weight: Tensor, seen: Tensor, paths: Sequence[int]) -> dict[str, Tensor]:
-    """What ``_with_directions`` would give, in a tenth of the operators: both are +x, with no information."""
+    """What ``_with_directions`` would give, in far fewer operators: both are +x, with no information."""
     parameters = nn.functional.pad(distance.reshape(*paths, 1), (0, 6))
     parameters[..., 1::3] = 1
     information = nn.functional.pad(weight.reshape(*paths, 1, 1), (0, 6, 0, 6))

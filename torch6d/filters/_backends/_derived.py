@@ -5,6 +5,7 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from torch6d._engine import address_of
@@ -12,17 +13,14 @@ from torch6d.filters._backends._packing import Packed, flatten
 from torch6d.filters._backends._plan import as_array
 from torch6d.filters._belief import Belief
 from torch6d.filters._chains import sensors_with
-from torch6d.filters._inputs import map_parts
+from torch6d.filters._inputs import with_time
 from torch6d.filters._layers import check_values
 from torch6d.filters._sensors import Reacquire
 
 # Their addresses, and what keeps them alive.
 Arrays = tuple[list[int], list[Any]]
+_CPU = torch.device("cpu")
 _MOST_INDEX_SETS = 256
-
-
-def with_time(value: Any) -> Any:
-    return map_parts(lambda part: part[..., None], value)
 
 
 class Derived:
@@ -93,5 +91,5 @@ class Derived:
         check_values(sensor, part, "measurements")
         step = sensor._step(self._belief, part, "measurements")
         step = step if sensor is layer else layer._watching(step, part)
-        tensors = [as_array(step.fields[name], self._batch).contiguous() for name in self._names]
+        tensors = [as_array(name, step.fields[name], self._batch, _CPU).contiguous() for name in self._names]
         return [value.data_ptr() for value in tensors], tensors

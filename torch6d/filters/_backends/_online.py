@@ -113,7 +113,7 @@ def _may_plan() -> bool:
 
 
 def _is_sound(belief: Belief) -> bool:
-    """True only if ``belief._validate`` would pass; it is twenty times as quick."""
+    """True only if ``belief._validate`` would pass. NumPy is quicker than PyTorch on so few numbers."""
     values = {name: value.numpy(force=True) for name, value in belief._plain_fields().items()}
     if not all([np.isfinite(value).all() for value in values.values()]):  # noqa: C419
         return False

@@ -82,10 +82,6 @@ def _shape_with_time(field: Field) -> tuple[int, ...]:
     return (*field.batch_shape, 1) if not (field.is_timed and field.batch_shape) else tuple(field.batch_shape)
 
 
-def as_array(field: Field, batch: Sequence[int]) -> Tensor:
-    return by_track(field.value, _shape_with_time(field), field.event_dims, batch)
-
-
 def _on_device(name: str, field: Field, device: torch.device) -> Tensor:
     """A single number may lie elsewhere, as in PyTorch; and so may what a model captures, which it moves itself."""
     value = field.value
@@ -96,6 +92,11 @@ def _on_device(name: str, field: Field, device: torch.device) -> Tensor:
         where = f"{own} of layer {layer}" if layer else own
         raise ValueError(f"{where} is on device {value.device}, but the prior is on {device}")
     return value.to(device)
+
+
+def as_array(name: str, field: Field, batch: Sequence[int], device: torch.device) -> Tensor:
+    """``[track or 1, step or 1, ...]``, for tracks ``batch``."""
+    return by_track(_on_device(name, field, device), _shape_with_time(field), field.event_dims, batch)
 
 
 def flatten_steps(
@@ -135,9 +136,6 @@ def make_plan(
     listed = tuple([(step.model, tuple(step.fields)) for step in steps])
     recipe = Recipe(is_smoother, is_pose_only, belief.joint_covariance.dtype, tuple(own), listed)
     device = belief.joint_covariance.device
-    tensors = {
-        name: by_track(_on_device(name, field, device), _shape_with_time(field), field.event_dims, full[:-1])
-        for name, field in fields.items()
-    }
+    tensors = {name: as_array(name, field, full[:-1], device) for name, field in fields.items()}
     timed = tuple([name for name, field in fields.items() if field.is_timed])
     return Plan(recipe, states, tensors, settings, math.prod(full[:-1]), full[-1], timed), full

@@ -9,14 +9,14 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from torch6d.filters._backends._derived import Derived, with_time
+from torch6d.filters._backends._derived import Derived
 from torch6d.filters._backends._fused import Call, Unfused, diagnostics_of, plan_filter
 from torch6d.filters._backends._packing import Packed, flatten, form_of
 from torch6d.filters._backends._plan import Plan
 from torch6d.filters._backends._programs import kernel_for
 from torch6d.filters._belief import Belief, Diagnostics
 from torch6d.filters._chains import flatten_layers
-from torch6d.filters._inputs import Inputs
+from torch6d.filters._inputs import Inputs, with_time
 from torch6d.filters._layers import augmented, check_values
 from torch6d.filters._reflections._problem import has_reflections
 

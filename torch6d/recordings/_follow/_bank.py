@@ -10,7 +10,7 @@ import torch
 from torch6d._checks import unchecked
 from torch6d._record import concatenated, expanded, replaced, unbound
 from torch6d._stamps import usual_step
-from torch6d.filters import Belief, ChannelUpdate, Diagnostics
+from torch6d.filters import Belief, Diagnostics
 from torch6d.filters._belief import pose_of, state_means
 from torch6d.filters._chains import of_first_layer
 from torch6d.filters._layers import augmented
@@ -76,8 +76,7 @@ class Bank:
         ):  # all share a kernel, so a level one is a free one that has no noise out of its plane
             flat = {"vertical": OFF, "tilt": OFF, "level": False}
             models = [model.changed(flat) if model.level else model for model in models]
-        self._tracker = device.tracker(models)
-        next(k for k in self._tracker.modules() if isinstance(k, ChannelUpdate)).gate = settings.gate
+        self._tracker = device.tracker(models, gate=settings.gate)
         prior = concatenated([each.start.priors(each.model, settings) for each in filters], 0)
         prior = self._levelled(expanded(augmented(self._tracker.predict, prior), [len(filters)]))
         self.first = Estimate(prior, np.zeros((3, len(filters))), np.zeros((2, len(filters))), widening)

@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
+from torch6d._stamps import INSTANT_NS
 from torch6d.io import Recording
 from torch6d.io._times import format_seconds
 from torch6d.recordings._follow._bank import Bank, Estimate
@@ -12,7 +13,6 @@ from torch6d.recordings._follow._epochs import Epoch
 from torch6d.recordings._tuning import TUNING
 
 Pose = tuple[int, list[float]]  # a time (ns), and the seven numbers
-_INSTANT_NS = 100_000  # stamps as near as this are of one burst
 _FEWEST_EPOCHS = 4  # of a start, so that one gap among them does not pass for the usual step
 
 
@@ -101,9 +101,7 @@ class Follower:
         time, estimate = base
         for each in held:
             step, time = _time_of(each) - time, _time_of(each)
-            estimate = each.estimate = bank.step(
-                estimate, each.measurement, step / 1e9 * (step > _INSTANT_NS)
-            )
+            estimate = each.estimate = bank.step(estimate, each.measurement, step / 1e9 * (step > INSTANT_NS))
         return estimate
 
     def _tried(self, epochs: Sequence[Epoch]) -> tuple[Bank, list[_Held], Estimate]:

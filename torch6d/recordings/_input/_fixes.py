@@ -10,7 +10,7 @@ from torch import Tensor
 from torch6d.io import FileError, Recording
 from torch6d.io._fixes import read_fixes
 from torch6d.io._text import PathLike
-from torch6d.io._times import format_seconds
+from torch6d.io._times import format_span
 from torch6d.lie._boundary import strip
 from torch6d.recordings._input._summary import white_noise
 from torch6d.recordings._tuning import TUNING
@@ -50,9 +50,7 @@ class FixStream:
 def _check_near(path: PathLike, time_ns: Tensor, position: Tensor, paths: Recording) -> None:
     """Another clock or a map's grid puts the fixes beyond anything that a track could bridge."""
     if max(time_ns[0] - paths.time_ns[-1], paths.time_ns[0] - time_ns[-1]) > TUNING.farthest_fix[0] * 1e9:
-        own, theirs = (
-            " to ".join(format_seconds(int(t)) for t in each[[0, -1]]) for each in (time_ns, paths.time_ns)
-        )
+        own, theirs = format_span(time_ns), format_span(paths.time_ns)
         raise FileError(path, f"runs from {own} s, far from the paths' {theirs} s; put both on one clock")
     apart = float(torch.cdist(position[:, :2], strip(paths.anchors.pose)[:, :2]).min())
     if apart > TUNING.farthest_fix[1] + float(paths.values[..., 0].nan_to_num().max()):

@@ -199,7 +199,9 @@ class RadioDevice(Device):
             summary.angles.size or settings.fixes
         )
         # [T]: the epochs of the file of paths, among those of any fixes
-        self.has_paths = is_heard(recording).any(-1) | (settings.fixes is None)
+        self.has_paths = (
+            is_heard(recording).any(-1) if settings.fixes else torch.ones_like(self.time_ns).bool()
+        )
         self.channel = ChannelUpdate(
             recording.anchors.pose,
             recording.panels.pose,
@@ -284,7 +286,8 @@ class RadioDevice(Device):
             changes["loss"] = Blockage(
                 share, excess, rate_per_m=rate, excess_per_m=growth, symmetric=symmetric
             )
-            changes["gate"] = None  # a track that is off is drawn back only by the ranges that are too short
+            # A track that is off is drawn back only by the ranges that are too short.
+            changes.setdefault("gate", None)
         for name, value in {"noise_scale": scale, **changes}.items():
             setattr(channel, name, value)
         if self.recording.range_rates is None:

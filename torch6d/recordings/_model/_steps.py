@@ -11,7 +11,7 @@ from torch6d._record import replaced
 from torch6d._stamps import round_numbers, usual_step
 from torch6d.filters import Inertial
 from torch6d.io import FileError, ImuRecording, Trajectory
-from torch6d.io._times import format_seconds, intervals
+from torch6d.io._times import format_span, intervals
 from torch6d.lie import _se3 as se3
 from torch6d.lie import _so3 as so3
 from torch6d.lie._boundary import strip, wrap
@@ -30,7 +30,7 @@ def covered(time_ns: Tensor, streams: Streams, notes: list[str]) -> Tensor:
         # A file that begins earlier is cut where the stream begins, so that the first pose has a time that users know.
         first = stamps[0] - slack if times[0] >= stamps[0] - slack or times[-1] < stamps[0] else stamps[0]
         kept = kept[(times >= first) & (times <= stamps[-1] + slack)]
-        own, theirs = (" to ".join(format_seconds(int(t)) for t in each[[0, -1]]) for each in (stamps, times))
+        own, theirs = format_span(stamps), format_span(times)
         if len(kept) == 0:
             line = None if stream.lines is None else int(stream.lines[0 if stamps[0] > times[0] else -1])
             raise FileError(
